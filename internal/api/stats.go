@@ -1,0 +1,93 @@
+package api
+
+// Stats is the answer of /stats. Counters start with the process.
+type Stats struct {
+	Role        string `json:"role"`
+	K256Library string `json:"k256_library"`
+	UptimeSecs  int64  `json:"uptime_secs"`
+	// StorageError is empty while all is well.
+	StorageError string `json:"storage_error,omitempty"`
+
+	EventStats
+	StreamStats
+	Rates     Rates         `json:"rates"`
+	Sources   SourceTotals  `json:"sources"`
+	Log       LogStats      `json:"log"`
+	DBBytes   int64         `json:"db_bytes"`
+	Ingestion Ingestion     `json:"ingestion"`
+	Index     *IndexStats   `json:"index"`
+	Cluster   *ClusterStats `json:"cluster"`
+}
+
+// Counts is a counter for each of a fixed set of names.
+type Counts map[string]int64
+
+// EventStats counts what came in.
+type EventStats struct {
+	Received    int64  `json:"received"`
+	Accepted    int64  `json:"accepted"`
+	Rejected    Counts `json:"rejected"`
+	Unproved    Counts `json:"unproved"`
+	ChainBreaks int64  `json:"chain_breaks"`
+	// HeldAccounts wait for a look-up.
+	HeldAccounts int64 `json:"held_accounts"`
+	Accounts     int64 `json:"accounts"`
+}
+
+// StreamStats counts what went out.
+type StreamStats struct {
+	Consumers      int64 `json:"consumers"`
+	Sent           int64 `json:"sent"`
+	SentBytes      int64 `json:"sent_bytes"`
+	TooSlow        int64 `json:"consumers_too_slow"`
+	SkippedRecords int64 `json:"skipped_records"`
+}
+
+// Rates are per second, over the last few seconds.
+type Rates struct {
+	Received float64 `json:"received"`
+	Accepted float64 `json:"accepted"`
+	Sent     float64 `json:"sent"`
+}
+
+// SourceTotals sums up the firehose sources.
+type SourceTotals struct {
+	Total           int64  `json:"total"`
+	Connected       int64  `json:"connected"`
+	ByStatus        Counts `json:"by_status"`
+	SequenceChanges int64  `json:"sequence_changes"`
+	Gaps            int64  `json:"gaps"`
+}
+
+// LogStats describes the replay window.
+type LogStats struct {
+	OldestSeq int64 `json:"oldest_seq"`
+	HeadSeq   int64 `json:"head_seq"`
+	Bytes     int64 `json:"bytes"`
+	MaxBytes  int64 `json:"max_bytes"`
+}
+
+// IndexStats describes the index and its backfill.
+type IndexStats struct {
+	Repos   int64 `json:"repos"`
+	Records int64 `json:"records"`
+	Queued  int64 `json:"queued"`
+	HeadID  int64 `json:"head_id"`
+	// Lag is how many log entries the index has yet to read.
+	Lag            int64 `json:"lag"`
+	Backfilled     int64 `json:"backfilled"`
+	Failures       int64 `json:"failures"`
+	SkippedRecords int64 `json:"skipped_records"`
+}
+
+// ClusterStats describes the link to a cluster.
+type ClusterStats struct {
+	Connected bool `json:"connected"`
+	// Lag is how many events are yet to be published, or to be mirrored.
+	Lag        int64  `json:"lag"`
+	Published  int64  `json:"published"`
+	Duplicates int64  `json:"duplicates"`
+	Late       int64  `json:"late"`
+	Gaps       int64  `json:"gaps"`
+	Error      string `json:"error,omitempty"`
+}

@@ -1,0 +1,123 @@
+package eventlog
+
+import (
+	"encoding/binary"
+	"errors"
+	"hash/crc32"
+	"sync"
+
+	"github.com/bluesky-social/indigo/atproto/syntax"
+
+	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/pack"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/shard"
+)
+
+// Entry is one event in the log. All but Frame and Journal is there so that
+// readers can filter without decoding the frame. It must not be changed.
+type Entry struct {
+	Seq int64
+	// TimeUS is when the event was logged. The event owns Span microseconds
+	// from there, one for each op, and no other event shares them.
+	TimeUS      int64
+	Span        int64
+	Kind        firehose.Kind
+	Unproved    bool
+	DID         syntax.DID
+	ShardKey    shard.Key
+	Collections []string
+	// Journal is the writer's own note of what the event changed.
+	Journal []byte
+	Frame   []byte
+
+	// JSON and Zstd hold forms that the first reader who wants them makes for all.
+	JSON, Zstd Rendering
+
+	record []byte
+}
+
+// Rendering is a derived form of an entry, with one part for each microsecond.
+type Rendering struct {
+	once  sync.Once
+	parts []Part
+}
+
+// Part is one message of a rendering. It has no data if it could not be made.
+type Part struct {
+	Collection string
+	Data       []byte
+}
+
+// Get returns the parts, calling render if it is the first to ask.
+func (r *Rendering) Get(render func() []Part) []Part {
+	r.once.Do(func() { r.parts = render() })
+	return r.parts
+}
+
+// Mark returns the position just after the entry.
+func (e *Entry) Mark() Mark { return Mark{Seq: e.Seq, TimeUS: e.TimeUS + e.Span - 1} }
+
+// A record is the length and the CRC-32C of its body, then the body: the
+// entry's fields in pack form, ending with the frame.
+const (
+	recordHeader = 8
+	minRecord    = recordHeader + 16
+	maxRecord    = 3 * firehose.MaxFrame
+)
+
+var (
+	castagnoli = crc32.MakeTable(crc32.Castagnoli)
+	errDamaged = errors.New("log entry is damaged")
+)
+
+// encode builds the record, with f renumbered unless it already has e's seq.
+func (e *Entry) encode(f *firehose.Frame, journal []byte) {
+	size := recordHeader + 64 + len(e.DID) + len(journal) + len(f.Raw)
+	for _, c := range e.Collections {
+		size += len(c) + 2
+	}
+	w := make(pack.Writer, recordHeader, size).Int(e.Seq).Int(e.TimeUS).Int(e.Span).Uint(uint64(e.Kind)).
+		Flags(e.Unproved).Text(string(e.DID)).Uint(uint64(e.ShardKey)).Int(int64(len(e.Collections)))
+	for _, c := range e.Collections {
+		w = w.Text(c)
+	}
+	w = w.Bytes(journal)
+	frameAt := len(w)
+	if f.Seq == e.Seq {
+		w = append(w, f.Raw...)
+	} else {
+		w = f.AppendWithSeq(w, e.Seq)
+	}
+	binary.BigEndian.PutUint32(w, uint32(len(w)-recordHeader))
+	binary.BigEndian.PutUint32(w[4:], crc32.Checksum(w[recordHeader:], castagnoli))
+	e.record, e.Journal, e.Frame = w, w[frameAt-len(journal):frameAt], w[frameAt:]
+}
+
+// recordSize reads the whole size of the record that starts b.
+func recordSize(b []byte) (int, error) {
+	size := recordHeader + int64(binary.BigEndian.Uint32(b))
+	if size < minRecord || size > maxRecord {
+		return 0, errDamaged
+	}
+	return int(size), nil
+}
+
+func decodeEntry(record []byte) (*Entry, error) {
+	body := record[recordHeader:]
+	if crc32.Checksum(body, castagnoli) != binary.BigEndian.Uint32(record[4:]) {
+		return nil, errDamaged
+	}
+	r := pack.NewReader(body)
+	e := &Entry{Seq: r.Int(), TimeUS: r.Int(), Span: r.Int(), Kind: firehose.Kind(r.Uint()), record: record}
+	r.Flags(&e.Unproved)
+	e.DID, e.ShardKey = syntax.DID(r.Text()), shard.Key(r.Uint())
+	for range min(r.Uint(), firehose.MaxOps) {
+		e.Collections = append(e.Collections, r.Text())
+	}
+	e.Journal = r.Bytes()
+	e.Frame = r.Rest()
+	if r.Err() != nil {
+		return nil, errDamaged
+	}
+	return e, nil
+}
