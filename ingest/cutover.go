@@ -1,0 +1,125 @@
+package ingest
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"go.uber.org/zap"
+
+	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/cursor"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/outbound"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
+)
+
+var errSequenceChanged = errors.New("the source has a new sequence")
+
+// dialCursor asks for the event at the cursor again, if it is known, so that it
+// can be compared. Some servers start at the cursor and some after it, so it asks for one less.
+func dialCursor(p cursor.Position) int64 {
+	switch {
+	case !p.Set:
+		return outbound.Live
+	case p.Fingerprint != 0:
+		return p.Seq - 1
+	}
+	return p.Seq
+}
+
+// join reads a connection's first frames, until they meet the cursor. It
+// reports whether the frame is new, or that the sequence has changed.
+func (f *follower) join(ctx context.Context, frame *firehose.Frame) (isNew bool, err error) {
+	from := f.from
+	switch {
+	case !from.Set:
+		// Saved at once: after a crash, "live" would mean a later place.
+		f.joined = true
+		return true, f.setCursor(ctx, cursor.At(frame.Seq-1))
+	case frame.Seq > from.Seq:
+		f.joined = true
+		// A PDS erases deleted accounts' events, and says when a cursor is too old. Relays do neither.
+		if from.Fingerprint != 0 && f.kind != parts.PDS && frame.Seq > from.Seq+1 {
+			f.recordGap("outdated_cursor", fmt.Sprintf("asked for seq %d, and got %d", from.Seq, frame.Seq))
+		}
+		return true, nil
+	case frame.Seq == from.Seq:
+		if from.Fingerprint != 0 && from.Fingerprint != frame.Fingerprint() {
+			return false, fmt.Errorf("%w: seq %d is now another event", errSequenceChanged, from.Seq)
+		}
+		f.joined = true
+		f.origin.Cursor.Pass(from)
+		return false, nil
+	case f.restarted:
+		f.joined = true // it ignores cursors, so take what it has
+		return true, f.setCursor(ctx, cursor.At(frame.Seq-1))
+	case frame.Seq == dialCursor(from), f.isMirrored(frame):
+		return false, nil
+	}
+	return false, fmt.Errorf("%w: asked for seq %d, and got %d", errSequenceChanged, from.Seq, frame.Seq)
+}
+
+func (s *source) setCursor(ctx context.Context, p cursor.Position) error {
+	s.origin.Cursor.Reset(p)
+	if err := s.in.env.Journal.Checkpoint(ctx); err != nil {
+		return &fault{kind: faultStorage, err: err}
+	}
+	return nil
+}
+
+// restart moves the cursor into the new sequence: to its start for a PDS, and
+// some way back from its head for a relay. Deduplication absorbs the overlap.
+func (f *follower) restart(ctx context.Context, cause error) error {
+	var seq int64
+	if f.kind != parts.PDS {
+		head, err := f.peekLive(ctx)
+		if err != nil {
+			return err
+		}
+		if f.isMirrored(head) { // the upstream only lags behind us
+			return &fault{kind: faultFuture, err: errors.New("the upstream is behind this mirror"), again: true}
+		}
+		seq = max(head.Seq-1-f.in.config.Load().Rewind, 0)
+	}
+	if f.kind == parts.Mirror {
+		if err := f.in.env.Journal.Log.Reset(); err != nil {
+			return &fault{kind: faultStorage, err: err}
+		}
+	}
+	f.restarted, f.futureCursors = true, 0
+	f.update(func() { f.health.sequenceChanges++ })
+	f.in.sequenceChanges.Add(1)
+	f.in.env.Log.Warn("a source's sequence changed", zap.Stringer("url", f.endpoint), zap.Int64("old_cursor", f.from.Seq), zap.Int64("new_cursor", seq), zap.NamedError("cause", cause))
+	f.in.notify(api.NoticeSequenceChanged, f.source, cause.Error())
+	if err := f.setCursor(ctx, cursor.At(seq)); err != nil {
+		return err
+	}
+	return &fault{kind: faultSequence, err: cause, again: true}
+}
+
+// peekLive returns the source's next live event, or an empty frame if it is
+// quiet. A quiet relay is a small one, whose whole window can be read.
+func (s *source) peekLive(ctx context.Context) (*firehose.Frame, error) {
+	conn, err := s.subscribe(ctx, outbound.Live)
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Close()
+	patience, cancel := context.WithTimeout(ctx, 3*s.in.env.Timing.Retry)
+	defer cancel()
+	defer context.AfterFunc(patience, conn.Close)()
+	for frame := new(firehose.Frame); ; {
+		raw, err := conn.Read()
+		switch {
+		case ctx.Err() != nil:
+			return nil, ctx.Err()
+		case patience.Err() != nil:
+			return new(firehose.Frame), nil
+		case err != nil:
+			return nil, err
+		case frame.Parse(raw) == nil && frame.Seq > 0 && frame.Seq <= firehose.MaxSeq:
+			return frame, nil
+		}
+	}
+}

@@ -1,0 +1,105 @@
+package ingest
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"time"
+
+	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/outbound"
+	"github.com/caddy-hydrant/caddy-hydrant/store"
+)
+
+// maxSources bounds what seeding and requestCrawl can add.
+const maxSources = 50_000
+
+// storedAdmissions holds, under one key, the times at which requestCrawl added
+// hosts in the last day. Removing a host does not give its place back.
+const (
+	storedAdmissions store.Table[[]int64] = "admissions"
+	admissionsKey                         = "request_crawl"
+)
+
+// RequestCrawl wakes a known host, or adds a new one that proves to be a PDS.
+func (in *Ingester) RequestCrawl(ctx context.Context, e endpoint.Endpoint) error {
+	if known, err := in.wakeOrCheck(e); known || err != nil {
+		return err
+	}
+	err := in.env.Client.Check(e)
+	if err == nil {
+		err = in.env.Client.CheckPDS(ctx, e)
+	}
+	switch {
+	case errors.Is(err, outbound.ErrRefused):
+		return api.Invalid("%s must be a public host with TLS", e.Host)
+	case errors.Is(err, outbound.ErrRelay):
+		return api.Invalid("%s is a relay, not a PDS", e.Host)
+	case err != nil:
+		return api.Errorf(http.StatusBadRequest, "HostNotFound", "%s does not answer as a PDS: %s", e.Host, api.NewFailure("", err.Error()).Detail)
+	}
+
+	in.changeMu.Lock()
+	defer in.changeMu.Unlock()
+	if known, err := in.wakeOrCheck(e); known || err != nil {
+		return err
+	}
+	admitted, err := in.admittedToday()
+	if err != nil {
+		return err
+	}
+	now := time.Now().Unix()
+	return in.addDiscovered(map[endpoint.Endpoint]listing{e: {stored: &storedSource{IsPDS: true, By: byRequest, At: now}}},
+		func(tx *store.Tx) { storedAdmissions.Put(tx, admissionsKey, append(admitted, now)) })
+}
+
+// wakeOrCheck wakes the host if it is known, and otherwise says whether a new one may be added.
+func (in *Ingester) wakeOrCheck(e endpoint.Endpoint) (known bool, err error) {
+	if in.Banned(e.Host) {
+		return false, api.Errorf(http.StatusBadRequest, "HostBanned", "%s is banned on this relay", e.Host)
+	}
+	sources := in.all()
+	for _, s := range sources {
+		if s.endpoint.Host == e.Host {
+			s.wake.Ring()
+			known = true
+		}
+	}
+	if known {
+		return true, nil
+	}
+	limit := in.config.Load().NewHostLimit
+	if limit == 0 || len(sources) >= maxSources {
+		return false, api.Errorf(http.StatusForbidden, "Forbidden", "this relay takes no new hosts by requestCrawl")
+	}
+	admitted, err := in.admittedToday()
+	if err == nil && len(admitted) >= limit {
+		err = api.Errorf(http.StatusTooManyRequests, "RateLimitExceeded", "this relay takes %d new hosts a day; try again later", limit)
+	}
+	return false, err
+}
+
+func (in *Ingester) admittedToday() ([]int64, error) {
+	times, err := storedAdmissions.Load(in.env.DB, admissionsKey)
+	for len(times) > 0 && time.Since(time.Unix(times[0], 0)) > 24*time.Hour {
+		times = times[1:]
+	}
+	return times, err
+}
+
+// addDiscovered stores and starts sources, together with the progress that
+// found them. The caller holds changeMu.
+func (in *Ingester) addDiscovered(found map[endpoint.Endpoint]listing, progress func(*store.Tx)) error {
+	err := in.env.DB.Update(func(tx *store.Tx) error {
+		for e, l := range found {
+			storedSources.Put(tx, e.String(), *l.stored)
+		}
+		progress(tx)
+		return nil
+	})
+	if err == nil {
+		in.relist(found)
+	}
+	return err
+}

@@ -1,0 +1,209 @@
+package ingest
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/caddy-hydrant/caddy-hydrant/internal/cursor"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/outbound"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/reject"
+)
+
+const (
+	// strikes is how often a refused cursor or an undecodable frame is tried.
+	strikes = 3
+	// A host is cut off for a while if nine in ten of this many events are not its own.
+	authorityWindow = 500
+
+	busyReadBuffer  = 128 << 10
+	quietReadBuffer = 8 << 10
+	// busyRate is the per-second limit from which a PDS gets the larger buffer.
+	busyRate = 1000
+)
+
+// follower reads a source, one connection after another.
+type follower struct {
+	*source
+
+	// These last from one connection to the next.
+	futureCursors, undecodables int
+	skippedAt                   time.Time
+	// wasQuiet is set if a live connection has ended without an event.
+	wasQuiet bool
+	// restarted is set from a sequence change until the next event.
+	restarted bool
+
+	// These describe the current connection.
+	dialled, progressed bool
+	from                cursor.Position
+	joined              bool
+	disorder            *time.Timer
+	window              struct{ events, wrongHostBefore int64 }
+}
+
+// follow reads one connection until it fails.
+func (f *follower) follow(ctx context.Context) error {
+	f.dialled, f.progressed, f.joined, f.disorder = false, false, false, nil
+	if f.from = f.origin.Cursor.Last(); !f.from.Set {
+		f.from = f.listed().start()
+	}
+	if !f.from.Set && f.wasQuiet && f.kind == parts.PDS {
+		f.from = cursor.At(0) // or else what it wrote between connections is lost
+	}
+	conn, err := f.subscribe(ctx, dialCursor(f.from))
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	f.dialled = true
+	f.setConnected(true)
+	defer f.setConnected(false)
+
+	err = f.read(ctx, conn)
+	f.wasQuiet = !f.from.Set && !f.progressed
+	if f.disorder != nil && !f.disorder.Stop() {
+		return &fault{kind: faultOutOfOrder, err: errors.New("the source went back in its sequence"), again: true}
+	}
+	if errors.Is(err, errSequenceChanged) {
+		conn.Close()
+		return f.restart(ctx, err)
+	}
+	return err
+}
+
+func (s *source) subscribe(ctx context.Context, seq int64) (*outbound.Firehose, error) {
+	buffer := quietReadBuffer
+	s.update(func() {
+		if s.kind != parts.PDS || s.tier.PerSecondBase >= busyRate {
+			buffer = busyReadBuffer
+		}
+	})
+	conn, err := s.in.env.Client.Subscribe(ctx, s.endpoint, seq, buffer)
+	if err == nil && s.kind == parts.PDS && outbound.IsRelay(conn.Header) {
+		conn.Close()
+		return nil, outbound.ErrRelay
+	}
+	return conn, err
+}
+
+func (f *follower) read(ctx context.Context, conn *outbound.Firehose) error {
+	var frame firehose.Frame
+	for {
+		raw, err := conn.Read()
+		if reject.ReasonOf(err) == reject.Internal {
+			return err
+		}
+		if err := f.pace(ctx); err != nil {
+			return err
+		}
+		if err == nil {
+			err = frame.Parse(raw)
+		}
+		if err != nil {
+			err = f.unreadable(err)
+		} else {
+			err = f.handle(ctx, conn, &frame)
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+// unreadable handles a frame that has no seq to go by. One that does not
+// decode may be a passing fault, so it is asked for again before it is skipped.
+func (f *follower) unreadable(err error) error {
+	if reject.ReasonOf(err) == reject.Undecodable {
+		// Without a cursor there is no asking again, and a host that has just
+		// had a frame skipped is not worth a reconnect for each.
+		retry := f.origin.Cursor.Last().Set || f.from.Set
+		if f.undecodables++; retry && f.undecodables < strikes && time.Since(f.skippedAt) > 60*f.in.env.Timing.Retry {
+			return &fault{kind: faultUndecodable, err: err, again: true}
+		}
+		f.skippedAt = time.Now()
+	}
+	f.in.pipeline.Count(f.origin, "", err)
+	f.recordGap(reject.ReasonOf(err).String(), fmt.Sprintf("skipped a frame after seq %d: %s", f.origin.Cursor.Last().Seq, reject.DetailOf(err)))
+	return nil
+}
+
+var (
+	errUnknownType = reject.Errorf(reject.UnknownType, "unknown frame type")
+	errBadSeq      = reject.Errorf(reject.Malformed, "seq is missing or out of range")
+	errOutOfOrder  = reject.Errorf(reject.OutOfOrder, "seq does not rise")
+)
+
+func (f *follower) handle(ctx context.Context, conn *outbound.Firehose, frame *firehose.Frame) error {
+	validSeq := frame.Seq > 0 && frame.Seq <= firehose.MaxSeq
+	switch {
+	case frame.Kind == firehose.Error:
+		return f.errorFrame(frame)
+	case frame.Kind == firehose.Info:
+		if frame.Name == firehose.OutdatedCursor && f.from.Seq > 0 && !f.restarted {
+			f.recordGap("outdated_cursor", fmt.Sprintf("the source no longer has seq %d", f.from.Seq))
+			f.from.Fingerprint = 0
+		}
+		return nil
+	case frame.Kind == firehose.Unknown && (f.kind != parts.Mirror || !validSeq):
+		f.in.pipeline.Count(f.origin, "", errUnknownType)
+		return nil
+	case !validSeq:
+		f.in.pipeline.Count(f.origin, frame.DID, errBadSeq)
+		return nil
+	}
+	if !f.joined {
+		if isNew, err := f.join(ctx, frame); !isNew || err != nil {
+			return err
+		}
+	} else if frame.Seq <= f.origin.Cursor.Last().Seq {
+		// A repeat is harmless, but if nothing newer follows, the sequence may
+		// have changed, which a reconnect finds out.
+		f.in.pipeline.Count(f.origin, frame.DID, errOutOfOrder)
+		if f.disorder == nil {
+			f.disorder = time.AfterFunc(5*f.in.env.Timing.Retry, conn.Close)
+		}
+		return nil
+	}
+	if f.disorder != nil {
+		f.disorder.Stop()
+		f.disorder = nil
+	}
+	f.progressed, f.restarted, f.futureCursors, f.undecodables = true, false, 0, 0
+	f.update(func() { f.health.meter.note(time.Now(), frame.When()) })
+	if f.kind == parts.Mirror {
+		return f.copyFrame(ctx, frame)
+	}
+	if err := f.in.pipeline.Submit(ctx, f.origin, frame); err != nil {
+		return err
+	}
+	return f.checkAuthority()
+}
+
+func (f *follower) errorFrame(frame *firehose.Frame) error {
+	err := fmt.Errorf("the source sent %.60q: %.200q", frame.Name, frame.Message)
+	if frame.Name != firehose.FutureCursor || f.joined || f.from.Seq == 0 {
+		return &fault{kind: faultErrorFrame, err: err}
+	}
+	// A host that is being restored may come back with its old sequence.
+	if f.futureCursors++; f.futureCursors < strikes {
+		return &fault{kind: faultFuture, err: err, again: true}
+	}
+	return fmt.Errorf("%w: it calls seq %d a future cursor", errSequenceChanged, f.from.Seq)
+}
+
+func (f *follower) checkAuthority() error {
+	if f.window.events++; f.window.events < authorityWindow {
+		return nil
+	}
+	total := f.origin.WrongHost.Load()
+	wrong := total - f.window.wrongHostBefore
+	f.window.events, f.window.wrongHostBefore = 0, total
+	if wrong < authorityWindow*9/10 {
+		return nil
+	}
+	return &fault{kind: faultAuthority, err: fmt.Errorf("%d of its last %d events were for accounts on other hosts; is it a relay?", min(wrong, authorityWindow), authorityWindow)}
+}

@@ -1,0 +1,187 @@
+// Package ingest reads firehoses: it keeps the list of sources, a connection
+// and a cursor for each, their tiers and bans, and finds new ones by seeding.
+//
+// It is driven by the hydrant app, and cannot be constructed from outside this module.
+package ingest
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"go.uber.org/zap"
+	"golang.org/x/time/rate"
+
+	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/pipeline"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
+	"github.com/caddy-hydrant/caddy-hydrant/tiers"
+)
+
+// Discovered hosts share two allowances of dials per second, so that thousands
+// of dead ones cannot keep a live one waiting.
+const (
+	dialRate  = 100
+	probeRate = 20
+)
+
+// Ingester runs the sources.
+type Ingester struct {
+	env      *parts.Env
+	pipeline *pipeline.Pipeline
+	group    *task.Group
+	config   atomic.Pointer[parts.Sources]
+
+	dials, probes         *rate.Limiter
+	connected, running    atomic.Int64
+	sequenceChanges, gaps atomic.Int64
+
+	// changeMu orders changes, with their writes to the database. It is taken before mu.
+	changeMu    sync.Mutex
+	stopSeeding context.CancelFunc
+
+	// mu guards what follows against readers. A holder of changeMu may read without it.
+	mu          sync.RWMutex
+	sources     map[endpoint.Endpoint]*source
+	assignments map[string]string
+	bans        []endpoint.Glob
+	paused      bool
+}
+
+// New loads the stored sources, assignments and bans. Nothing is dialled before Configure.
+func New(env *parts.Env, p *pipeline.Pipeline) (*Ingester, error) {
+	in := &Ingester{
+		env: env, pipeline: p, sources: map[endpoint.Endpoint]*source{},
+		dials: rate.NewLimiter(dialRate, dialRate/5), probes: rate.NewLimiter(probeRate, probeRate/5),
+	}
+	stored, err := storedSources.All(env.DB)
+	if err != nil {
+		return nil, err
+	}
+	for url, record := range stored {
+		e, err := endpoint.Parse(url)
+		if err != nil {
+			return nil, fmt.Errorf("reading stored sources: %w", err)
+		}
+		in.sources[e] = in.newSource(e, listing{stored: &record})
+	}
+	if in.assignments, err = storedTiers.All(env.DB); err != nil {
+		return nil, err
+	}
+	bans, err := storedBans.All(env.DB)
+	if err != nil {
+		return nil, err
+	}
+	for _, glob := range slices.Sorted(maps.Keys(bans)) {
+		in.bans = append(in.bans, endpoint.Glob(glob))
+	}
+	in.group = task.NewGroup(context.Background(), env.Log)
+	return in, nil
+}
+
+// Configure applies a configuration. Sources that stay keep their connections.
+func (in *Ingester) Configure(config parts.Sources, paused bool) {
+	in.changeMu.Lock()
+	defer in.changeMu.Unlock()
+	previous := in.config.Swap(&config)
+	in.locked(func() { in.paused = paused })
+
+	listings := map[endpoint.Endpoint]listing{}
+	for e, s := range in.sources {
+		listings[e] = listing{stored: s.listing.stored}
+	}
+	for _, named := range config.Named {
+		listings[named.Endpoint] = listing{configured: named.Kind, stored: listings[named.Endpoint].stored}
+	}
+	in.relist(listings)
+
+	for host, tier := range in.assignments {
+		if config.Tiers.Check(tier) != nil {
+			in.env.Log.Warn("a host is assigned a tier that is no longer defined, so the rules apply", zap.String("host", host), zap.String("tier", tier))
+		}
+	}
+	if previous == nil {
+		in.group.Every(in.env.Timing.Tick, in.tend)
+		in.group.Every(in.env.Timing.Tick, in.sendOwedSyncs)
+	}
+	if previous == nil || !slices.Equal(previous.Seeds, config.Seeds) {
+		in.stopSeeding = in.startSeeding(in.stopSeeding, config.Seeds)
+	}
+}
+
+// Pause disconnects every source, or lets them reconnect.
+func (in *Ingester) Pause(paused bool) {
+	in.changeMu.Lock()
+	defer in.changeMu.Unlock()
+	in.locked(func() { in.paused = paused })
+	in.reconcileAll()
+}
+
+// Stop closes every connection.
+func (in *Ingester) Stop() {
+	in.group.Stop()
+	in.changeMu.Lock()
+	defer in.changeMu.Unlock()
+	for _, s := range in.sources {
+		s.stop()
+	}
+}
+
+func (in *Ingester) locked(change func()) {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	change()
+}
+
+func (in *Ingester) all() []*source {
+	in.mu.RLock()
+	defer in.mu.RUnlock()
+	return slices.Collect(maps.Values(in.sources))
+}
+
+// Tiers returns the tiers in force.
+func (in *Ingester) Tiers() map[string]tiers.Tier { return in.config.Load().Tiers.Tiers() }
+
+// tend admits throttled accounts where there is room, and reports hosts whose state has changed.
+func (in *Ingester) tend(ctx context.Context) {
+	for _, s := range in.all() {
+		if s.kind != parts.PDS || !s.isRunning() {
+			continue
+		}
+		counts := in.env.Journal.Accounts.Counts(s.hostID)
+		if counts.Throttled > 0 && in.env.Journal.Log.Err() == nil {
+			if err := in.pipeline.Admit(ctx, s.origin); err != nil && ctx.Err() == nil {
+				in.env.Log.Error("admitting throttled accounts failed", zap.Error(err))
+			}
+		}
+		limit := s.origin.AccountLimit.Load()
+		near := limit != nil && counts.Active > 0 && counts.Active >= *limit-*limit/5
+		if s.nearLimit.rises(near) {
+			in.notify(api.NoticeHostNearLimit, s, fmt.Sprintf("%d of %d accounts", counts.Active, *limit))
+		}
+		if reason := s.throttleReason(counts); s.throttled.rises(reason != "") {
+			in.notify(api.NoticeHostThrottled, s, reason)
+		}
+	}
+}
+
+func (in *Ingester) sendOwedSyncs(ctx context.Context) {
+	in.mu.RLock()
+	paused := in.paused
+	in.mu.RUnlock()
+	if paused || in.config.Load().IsMirror {
+		return
+	}
+	if err := in.pipeline.SendOwedSyncs(ctx); err != nil && ctx.Err() == nil {
+		in.env.Log.Error("listing accounts that are owed a #sync failed", zap.Error(err))
+	}
+}
+
+func (in *Ingester) notify(name string, s *source, detail string) {
+	in.env.Notify(api.Notice{Name: name, Host: s.endpoint.Host, Detail: detail})
+}

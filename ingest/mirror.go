@@ -1,0 +1,45 @@
+package ingest
+
+import (
+	"context"
+
+	"github.com/caddy-hydrant/caddy-hydrant/internal/cursor"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/eventlog"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
+)
+
+// copyFrame puts an upstream's frame in the log as it is.
+func (s *source) copyFrame(ctx context.Context, frame *firehose.Frame) error {
+	log := s.in.env.Journal.Log
+	if err := log.WaitRoom(ctx); err != nil {
+		return err
+	}
+	if frame.Seq > log.Assigned().Seq {
+		_ = frame.DecodeOps() // without readable ops, it matches no collection
+		log.Append(eventlog.Draft{Frame: frame, Seq: frame.Seq})
+		s.in.pipeline.Count(s.origin, frame.DID, nil)
+	}
+	s.origin.Cursor.Pass(cursor.Position{Set: true, Seq: frame.Seq, Fingerprint: frame.Fingerprint()})
+	return nil
+}
+
+// endOfLog is a mirror's cursor.
+func (s *source) endOfLog() cursor.Position {
+	seq := s.in.env.Journal.Log.Assigned().Seq
+	return cursor.Position{Set: seq > 0, Seq: seq, Fingerprint: s.loggedFingerprint(seq)}
+}
+
+// isMirrored reports whether a mirror already has this event under this seq,
+// which shows that its upstream lags and has not changed its sequence.
+func (s *source) isMirrored(frame *firehose.Frame) bool {
+	return s.kind == parts.Mirror && s.loggedFingerprint(frame.Seq) == frame.Fingerprint()
+}
+
+func (s *source) loggedFingerprint(seq int64) uint64 {
+	var frame firehose.Frame
+	if frame.Parse(s.in.env.Journal.Log.Frame(seq)) != nil {
+		return 0
+	}
+	return frame.Fingerprint()
+}

@@ -1,0 +1,118 @@
+package ingest
+
+import (
+	"context"
+	"net/url"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/outbound"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
+	"github.com/caddy-hydrant/caddy-hydrant/store"
+)
+
+const (
+	maxSeedsAtOnce = 4
+	maxSeedPages   = 10_000
+
+	// storedSeedCursors holds a cursor only for a seed whose pass is unfinished.
+	storedSeedCursors store.Table[string] = "seed_cursors"
+)
+
+// startSeeding replaces the seeding that is under way, and returns what stops
+// the new one. It cannot wait for the old one, which may want changeMu.
+func (in *Ingester) startSeeding(stopPrevious context.CancelFunc, seeds []endpoint.Endpoint) context.CancelFunc {
+	if stopPrevious != nil {
+		stopPrevious()
+	}
+	ctx, cancel := context.WithCancel(in.group.Context())
+	slots := make(task.Slots, maxSeedsAtOnce)
+	for _, seed := range seeds {
+		in.group.Keep(func(context.Context) { in.seedRepeatedly(ctx, seed, slots) })
+	}
+	return cancel
+}
+
+func (in *Ingester) seedRepeatedly(ctx context.Context, seed endpoint.Endpoint, slots task.Slots) {
+	t := in.env.Timing
+	began := time.Now()
+	for failures, fromTop := 0, false; ; {
+		added, err := in.seedFrom(ctx, seed, fromTop, slots)
+		if ctx.Err() != nil {
+			return
+		}
+		pause := t.Repeat - time.Since(began)
+		if err != nil {
+			failures++
+			pause = min(pause, max(task.Backoff(failures, 5*t.Retry, t.Repeat/24), outbound.StatusOf(err).RetryAfter))
+			in.env.Log.Warn("seeding stopped early; keeping the hosts found so far", zap.String("seed", seed.HTTP()), zap.Int("added", added), zap.Error(err))
+		} else if failures = 0; added > 0 {
+			in.env.Log.Info("seeded hosts", zap.String("seed", seed.HTTP()), zap.Int("added", added))
+		}
+		if !task.Sleep(ctx, max(pause, t.Retry)) {
+			return
+		}
+		if fromTop = time.Since(began) >= t.Repeat; fromTop {
+			began = time.Now()
+		}
+	}
+}
+
+func (in *Ingester) seedFrom(ctx context.Context, seed endpoint.Endpoint, fromTop bool, slots task.Slots) (added int, err error) {
+	if err := slots.Take(ctx); err != nil {
+		return 0, err
+	}
+	defer slots.Free()
+	listing := outbound.Listing{Server: seed, Method: "com.atproto.sync.listHosts", Params: url.Values{"limit": {"1000"}}, MaxPages: maxSeedPages}
+	if !fromTop {
+		if listing.Cursor, err = storedSeedCursors.Load(in.env.DB, seed.HTTP()); err != nil {
+			return 0, err
+		}
+	}
+	err = outbound.List(ctx, in.env.Client, listing, func(page api.HostPage, next string) error {
+		in.changeMu.Lock()
+		defer in.changeMu.Unlock()
+		if ctx.Err() != nil {
+			return ctx.Err()
+		}
+		found := in.newAmong(page.Hosts)
+		added += len(found)
+		return in.addDiscovered(found, func(tx *store.Tx) {
+			if next == "" {
+				storedSeedCursors.Delete(tx, seed.HTTP())
+			} else {
+				storedSeedCursors.Put(tx, seed.HTTP(), next)
+			}
+		})
+	})
+	return added, err
+}
+
+// newAmong returns the listed hosts that should become sources. The caller holds changeMu.
+func (in *Ingester) newAmong(hosts []api.Host) map[endpoint.Endpoint]listing {
+	known := map[string]bool{}
+	for e := range in.sources {
+		known[e.Host] = true
+	}
+	found := map[endpoint.Endpoint]listing{}
+	for _, host := range hosts {
+		e, err := endpoint.Parse(host.Hostname)
+		if err != nil || host.Status == api.HostBanned || known[e.Host] || len(known) >= maxSources {
+			continue
+		}
+		if in.Banned(e.Host) || in.env.Client.Check(e) != nil {
+			continue
+		}
+		record := &storedSource{IsPDS: true, By: bySeed, At: time.Now().Unix()}
+		if host.Seq != nil && *host.Seq >= 0 && *host.Seq <= firehose.MaxSeq {
+			record.Start = host.Seq
+		}
+		e.Prefix = ""
+		known[e.Host], found[e] = true, listing{stored: record}
+	}
+	return found
+}

@@ -1,0 +1,108 @@
+package ingest
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/caddy-hydrant/caddy-hydrant/internal/account"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
+)
+
+// pacedLingers keeps a host that is being slowed from flickering between statuses.
+const pacedLingers = 2 * time.Second
+
+// Sources describes the sources on one host, or all if host is empty, ordered by host.
+func (in *Ingester) Sources(host string) []api.Source {
+	out := []api.Source{}
+	for _, s := range in.all() {
+		if host == "" || s.endpoint.Host == host {
+			out = append(out, s.describe())
+		}
+	}
+	slices.SortFunc(out, func(a, b api.Source) int { return cmp.Or(cmp.Compare(a.Host, b.Host), cmp.Compare(a.URL, b.URL)) })
+	return out
+}
+
+// Totals sums up the sources.
+func (in *Ingester) Totals() api.SourceTotals {
+	t := api.SourceTotals{
+		Connected: in.connected.Load(), SequenceChanges: in.sequenceChanges.Load(), Gaps: in.gaps.Load(), ByStatus: api.Counts{},
+	}
+	for _, status := range []api.HostStatus{api.HostActive, api.HostIdle, api.HostOffline, api.HostThrottled, api.HostBanned} {
+		t.ByStatus[string(status)] = 0
+	}
+	for _, s := range in.all() {
+		t.Total++
+		t.ByStatus[string(s.describe().Status)]++
+	}
+	return t
+}
+
+func (s *source) describe() api.Source {
+	var counts account.Counts
+	if s.kind == parts.PDS {
+		counts = s.in.env.Journal.Accounts.Counts(s.hostID)
+	}
+	throttle, now := s.throttleReason(counts), time.Now()
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	h, o := &s.health, s.origin
+	d := api.Source{
+		URL: s.endpoint.String(), Host: s.endpoint.Host, IsPDS: s.kind == parts.PDS, Persisted: s.listing.stored != nil,
+		Running: s.loop != nil, Connected: h.connected, Throttled: throttle != "", LastFailure: h.lastFailure, Tier: s.tierName,
+		Stats: api.SourceStats{
+			Accepted: o.Accepted.Load(), Duplicates: o.Duplicates.Load(), Rejected: o.Rejected.Load(),
+			Accounts: counts.Active, ThrottledAccounts: counts.Throttled, AccountLimit: o.AccountLimit.Load(),
+			SequenceChanges: h.sequenceChanges, Gaps: h.gaps, LastGap: h.lastGap, LastRejection: o.LastRejection.Load(),
+		},
+	}
+	d.Stats.Received = d.Stats.Accepted + d.Stats.Duplicates + d.Stats.Rejected
+	d.Stats.EventsPerSec, d.Stats.LagSecs = h.meter.read(now, h.pacedUntil.After(now))
+	if s.kind == parts.Relay {
+		d.Stats.Missed = max(s.in.pipeline.Accepted()-s.acceptedBefore-d.Stats.Accepted-d.Stats.Duplicates, 0)
+	}
+	if p := o.Cursor.Safe(); p.Set {
+		d.Cursor = &p.Seq
+	}
+	if d.Failing = d.Running && !h.connected && h.failures > 0; d.Failing {
+		d.ConsecutiveFailures = h.failures
+		d.RetryInSecs = new(int64(math.Ceil(max(h.retryAt.Sub(now).Seconds(), 0))))
+	}
+	switch {
+	case s.banned:
+		d.Status, d.Reason = api.HostBanned, "banned on this relay"
+	case !d.Running:
+		d.Status, d.Reason = api.HostIdle, "ingestion is paused"
+	case d.Failing:
+		d.Status, d.Reason = api.HostIdle, h.lastFailure.Kind+": "+h.lastFailure.Detail
+		if h.failures >= offlineAfter || h.lastFailure.Kind == faultAuthority || h.lastFailure.Kind == faultRelay {
+			d.Status = api.HostOffline
+		}
+	case d.Throttled:
+		d.Status, d.Reason = api.HostThrottled, throttle
+	case !h.connected:
+		d.Status, d.Reason = api.HostIdle, "not dialled yet"
+	default:
+		d.Status = api.HostActive
+	}
+	return d
+}
+
+// throttleReason is empty for a host that is not throttled.
+func (s *source) throttleReason(counts account.Counts) string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if limit := s.tier.AccountLimit; limit != nil && counts.Throttled > 0 && counts.Active >= *limit {
+		return fmt.Sprintf("at the account_limit of tier %s (%d); %d more wait", s.tierName, *limit, counts.Throttled)
+	}
+	if now := time.Now(); now.Sub(s.health.pacedUntil) < pacedLingers {
+		_, lag := s.health.meter.read(now, true)
+		return fmt.Sprintf("over the %s budget of tier %s, and read %.0f s behind", s.health.pacedBy, s.tierName, lag)
+	}
+	return ""
+}

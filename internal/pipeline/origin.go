@@ -1,0 +1,112 @@
+package pipeline
+
+import (
+	"sync/atomic"
+
+	"github.com/bluesky-social/indigo/atproto/syntax"
+
+	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/cursor"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/reject"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/verify"
+)
+
+// Origin is a source as the pipeline sees it.
+type Origin struct {
+	Cursor *cursor.Tracker
+	// AccountLimit applies to a direct PDS. Nil sets none.
+	AccountLimit atomic.Pointer[int64]
+
+	Accepted, Duplicates, Rejected, WrongHost atomic.Int64
+	LastRejection                             atomic.Pointer[api.Failure]
+
+	url string
+	id  endpoint.ID
+	// pds is the host of a direct PDS, and empty for a relay.
+	pds   string
+	ready task.Slots
+	bytes atomic.Int64
+}
+
+func newOrigin(url string, tracker *cursor.Tracker) *Origin {
+	return &Origin{Cursor: tracker, url: url, id: endpoint.IDOf(url), ready: make(task.Slots, maxReady)}
+}
+
+// NewOrigin returns the origin of a relay, or of a direct PDS, with its stored cursor.
+func (p *Pipeline) NewOrigin(e endpoint.Endpoint, direct bool) *Origin {
+	o := newOrigin(e.String(), p.journal.Cursors.Tracker(endpoint.IDOf(e.String())))
+	if direct {
+		o.pds = e.Host
+	}
+	return o
+}
+
+type counters struct {
+	// byReason[reject.None] counts the accepted events.
+	byReason    [reject.Count]atomic.Int64
+	byProof     [verify.BlocksMissing + 1]atomic.Int64
+	chainBreaks atomic.Int64
+}
+
+// Count records the fate of one frame: accepted if err is nil. Sources call it
+// for the frames that they do not Submit, with no DID if none could be read.
+func (p *Pipeline) Count(o *Origin, did syntax.DID, err error) {
+	reason := reject.ReasonOf(err)
+	p.counters.byReason[reason].Add(1)
+	switch {
+	case o == nil:
+	case reason == reject.None:
+		o.Accepted.Add(1)
+	case reason == reject.Duplicate:
+		o.Duplicates.Add(1)
+	default:
+		o.Rejected.Add(1)
+		if reason == reject.WrongHost {
+			o.WrongHost.Add(1)
+		}
+		if reason.Routine() && reason != reject.OldSync {
+			return
+		}
+		failure := api.NewFailure(reason.String(), reject.DetailOf(err))
+		o.LastRejection.Store(failure)
+		if _, err := syntax.ParseDID(string(did)); err == nil {
+			p.rejections.Add(did, &api.Rejection{At: failure.At, Reason: failure.Kind, Detail: failure.Detail, Source: o.url})
+		}
+	}
+}
+
+// Accepted returns the number of events that have passed.
+func (p *Pipeline) Accepted() int64 { return p.counters.byReason[reject.None].Load() }
+
+// Stats returns the totals.
+func (p *Pipeline) Stats() api.EventStats {
+	s := api.EventStats{
+		Accepted: p.Accepted(), Rejected: api.Counts{}, Unproved: api.Counts{},
+		ChainBreaks: p.counters.chainBreaks.Load(), HeldAccounts: p.lanes.held.Load(), Accounts: p.journal.Accounts.Active(),
+	}
+	s.Received = s.Accepted
+	for reason := reject.None + 1; reason < reject.Count; reason++ {
+		n := p.counters.byReason[reason].Load()
+		s.Rejected[reason.String()] = n
+		s.Received += n
+	}
+	for proof := verify.Proved + 1; proof <= verify.BlocksMissing; proof++ {
+		s.Unproved[proof.String()] = p.counters.byProof[proof].Load()
+	}
+	return s
+}
+
+// Explain returns an account's last rejection, if one is remembered, and why
+// its events are waiting, if they are.
+func (p *Pipeline) Explain(did syntax.DID) (last *api.Rejection, held string) {
+	last, _ = p.rejections.Peek(did)
+	if !p.lanes.parked(did) {
+		return last, ""
+	}
+	if t, ok := p.troubles.Peek(did); ok {
+		return last, "retrying a look-up: " + t.cause.Detail
+	}
+	return last, "waiting for a look-up"
+}
