@@ -1,0 +1,164 @@
+// Package crawler fills the index: it lists accounts on relays and PDSes, and
+// downloads the repositories that the index queues.
+//
+// It is driven by the hydrant app, and cannot be constructed from outside this module.
+package crawler
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
+	"github.com/caddy-hydrant/caddy-hydrant/store"
+)
+
+// storedSources maps a URL to its mode.
+const storedSources store.Table[parts.CrawlMode] = "crawler_sources"
+
+// Crawler runs the crawler sources and the backfill.
+type Crawler struct {
+	env    *parts.Env
+	index  *index.Index
+	banned func(host string) bool
+
+	mu       sync.Mutex
+	sources  map[endpoint.Endpoint]*source
+	running  api.Ingestion
+	backfill *task.Group
+	known    *task.Group
+}
+
+// New loads the stored sources. Nothing runs before Run.
+func New(env *parts.Env, ix *index.Index, banned func(host string) bool) (*Crawler, error) {
+	c := &Crawler{env: env, index: ix, banned: banned, sources: map[endpoint.Endpoint]*source{}}
+	stored, err := storedSources.All(env.DB)
+	if err != nil {
+		return nil, err
+	}
+	for url, mode := range stored {
+		e, err := endpoint.Parse(url)
+		if err != nil {
+			return nil, fmt.Errorf("reading stored crawler sources: %w", err)
+		}
+		c.sources[e] = &source{crawler: c, server: e, mode: mode, persisted: true}
+	}
+	return c, nil
+}
+
+// Configure replaces the sources that come from the configuration.
+func (c *Crawler) Configure(configured []parts.CrawlSource) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for e, s := range c.sources {
+		if !s.persisted && !slices.ContainsFunc(configured, func(want parts.CrawlSource) bool { return want.Endpoint == e }) {
+			c.drop(e)
+		}
+	}
+	for _, want := range configured {
+		old := c.sources[want.Endpoint]
+		if old == nil || old.mode != want.Mode {
+			c.replace(want, old != nil && old.persisted)
+		}
+	}
+	c.reconcile()
+}
+
+// Run starts or stops crawling and backfilling. With neither, the crawler has no goroutines.
+func (c *Crawler) Run(running api.Ingestion) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.running = running
+	c.reconcile()
+}
+
+func (c *Crawler) drop(e endpoint.Endpoint) {
+	if s := c.sources[e]; s != nil {
+		s.loop.Stop()
+		delete(c.sources, e)
+	}
+}
+
+func (c *Crawler) replace(want parts.CrawlSource, persisted bool) {
+	c.drop(want.Endpoint)
+	c.sources[want.Endpoint] = &source{crawler: c, server: want.Endpoint, mode: want.Mode, persisted: persisted}
+}
+
+func (c *Crawler) reconcile() {
+	var named []string
+	for e := range c.sources {
+		named = append(named, e.Host)
+	}
+	c.env.Client.Trust("crawler", named)
+	for _, s := range c.sources {
+		c.toggle(&s.loop, c.running.Crawler, s.run)
+	}
+	c.toggle(&c.known, c.running.Crawler && len(c.sources) == 0, c.reviewKnown)
+	c.toggle(&c.backfill, c.running.Backfill, func(ctx context.Context) { newBackfill(c).run(ctx) })
+}
+
+func (c *Crawler) toggle(group **task.Group, on bool, run func(context.Context)) {
+	if !on {
+		(*group).Stop()
+		*group = nil
+	} else if *group == nil {
+		*group = task.NewGroup(context.Background(), c.env.Log)
+		(*group).Keep(run)
+	}
+}
+
+// AddSource stores and starts a source, replacing one with the same URL.
+func (c *Crawler) AddSource(want parts.CrawlSource) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err := storedSources.Save(c.env.DB, want.Endpoint.HTTP(), want.Mode); err != nil {
+		return err
+	}
+	c.replace(want, true)
+	c.reconcile()
+	return nil
+}
+
+// RemoveSource stops and forgets a source, but keeps its cursors.
+func (c *Crawler) RemoveSource(e endpoint.Endpoint) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.sources[e] == nil {
+		return api.NotFound("%s is not a crawler source", e.HTTP())
+	}
+	if err := storedSources.Remove(c.env.DB, e.HTTP()); err != nil {
+		return err
+	}
+	c.drop(e)
+	c.reconcile()
+	return nil
+}
+
+// ResetCursors makes a source start again from the top.
+func (c *Crawler) ResetCursors(e endpoint.Endpoint) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if s := c.sources[e]; s != nil {
+		c.toggle(&s.loop, false, nil)
+		defer c.reconcile()
+	}
+	return storedPasses.Remove(c.env.DB, e.HTTP())
+}
+
+// Sources describes the sources, in order of URL.
+func (c *Crawler) Sources() []api.CrawlSource {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	out := []api.CrawlSource{}
+	for _, s := range c.sources {
+		out = append(out, s.describe())
+	}
+	slices.SortFunc(out, func(a, b api.CrawlSource) int { return cmp.Compare(a.URL, b.URL) })
+	return out
+}

@@ -1,0 +1,105 @@
+package crawler
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"sync/atomic"
+
+	"github.com/caddy-hydrant/caddy-hydrant/internal/car"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/reject"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
+)
+
+const (
+	maxRepoBytes = 1 << 30
+	// A larger repository goes to a file.
+	maxInMemory = 4 << 20
+	// minProgress is how much a download must bring in each stall period. There
+	// is no limit on its whole time, which would fail large repositories.
+	minProgress = 256 << 10
+)
+
+var (
+	errTooSlow  = errors.New("the download stalled")
+	errTooLarge = reject.Errorf(reject.Oversized, "the repository exceeds %d bytes", maxRepoBytes)
+)
+
+// spool holds a download.
+type spool struct {
+	dir      string
+	memory   []byte
+	file     *os.File
+	size     int64
+	progress atomic.Int64
+}
+
+func download(ctx context.Context, env *parts.Env, target string) (*spool, error) {
+	s := &spool{dir: env.TempDir}
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	go func() {
+		for task.Sleep(ctx, env.Timing.Stall) {
+			if s.progress.Swap(0) < minProgress {
+				cancel(errTooSlow)
+			}
+		}
+	}()
+	resp, err := env.Client.Get(ctx, target)
+	if err == nil {
+		defer resp.Body.Close()
+		if err = errTooLarge; resp.ContentLength <= maxRepoBytes {
+			_, err = io.Copy(s, resp.Body)
+		}
+	}
+	switch {
+	case err == nil:
+		return s, nil
+	case ctx.Err() != nil:
+		err = context.Cause(ctx)
+	case errors.Is(err, io.ErrUnexpectedEOF):
+		err = car.ErrTruncated
+	}
+	s.discard()
+	return nil, fmt.Errorf("getRepo: %w", err)
+}
+
+func (s *spool) Write(p []byte) (n int, err error) {
+	s.progress.Add(int64(len(p)))
+	if s.size += int64(len(p)); s.size > maxRepoBytes {
+		return 0, errTooLarge
+	}
+	if s.size <= maxInMemory {
+		s.memory = append(s.memory, p...)
+		return len(p), nil
+	}
+	if s.file == nil {
+		if s.file, err = os.CreateTemp(s.dir, "repo-*.car"); err != nil {
+			return 0, err
+		}
+		if _, err := s.file.Write(s.memory); err != nil {
+			return 0, err
+		}
+		s.memory = nil
+	}
+	return s.file.Write(p)
+}
+
+func (s *spool) reader() io.ReaderAt {
+	if s.file != nil {
+		return s.file
+	}
+	return bytes.NewReader(s.memory)
+}
+
+// discard removes the file. One that is left behind goes at the next start.
+func (s *spool) discard() {
+	if s.file != nil {
+		_ = s.file.Close()
+		_ = os.Remove(s.file.Name())
+	}
+}
