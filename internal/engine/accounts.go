@@ -1,0 +1,103 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"io"
+	"os"
+	"slices"
+
+	"github.com/bluesky-social/indigo/atproto/syntax"
+
+	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+)
+
+// Repo gathers all that is known of an account, without asking the network.
+func (e *Engine) Repo(did syntax.DID) (api.Repo, error) {
+	a, err := e.Journal.Accounts.Get(did)
+	if err != nil {
+		return api.Repo{}, err
+	}
+	standing := a.Standing()
+	r := api.Repo{DID: string(did), Status: api.StatusName(!standing.Inactive, standing.Status), Rev: string(a.Rev), Data: a.Data.String()}
+	if id, ok := e.Resolver.Get(did); ok {
+		if r.Handle, r.SigningKey = id.Handle, id.Key.Multibase(); r.SigningKey != "" {
+			r.SigningKey = "did:key:" + r.SigningKey
+		}
+		if id.PDS.Host != "" {
+			r.PDS = id.PDS.HTTP()
+		}
+	}
+	r.LastRejection, r.Held = e.pipeline.Explain(did)
+	indexed := false
+	if ix, _ := e.Index(); ix != nil {
+		if indexed, err = ix.Describe(&r); err != nil {
+			return r, err
+		}
+	}
+	switch {
+	case a.Known || indexed:
+	case r.LastRejection != nil || r.Held != "":
+		r.Status = api.StatusUnknown
+	case !e.Options().Shard.Has(did):
+		return r, api.NotFound("%s is in another shard", did)
+	case e.Options().Sources.IsMirror:
+		return r, api.NotFound("a mirror keeps no state for accounts; ask its upstream about %s", did)
+	default:
+		return r, api.NotFound("no event of %s has passed, and none was refused lately", did)
+	}
+	return r, nil
+}
+
+// Repos returns up to limit accounts of the relay and the index that sort after after.
+func (e *Engine) Repos(after syntax.DID, limit int) ([]api.Repo, error) {
+	dids, err := e.Journal.Accounts.DIDs(after, limit)
+	if ix, _ := e.Index(); ix != nil && err == nil {
+		var indexed []syntax.DID
+		indexed, err = ix.DIDs(after, limit)
+		dids = slices.Compact(slices.Sorted(slices.Values(append(dids, indexed...))))
+	}
+	if err != nil {
+		return nil, err
+	}
+	var repos []api.Repo
+	for _, did := range dids[:min(limit, len(dids))] {
+		r, err := e.Repo(did)
+		if _, gone := errors.AsType[*api.Error](err); err != nil && !gone {
+			return nil, err
+		}
+		repos = append(repos, r)
+	}
+	return repos, nil
+}
+
+// TakeDown withholds an account, or restores it.
+func (e *Engine) TakeDown(ctx context.Context, did syntax.DID, down bool) error {
+	return e.pipeline.TakeDown(ctx, did, down, !e.Options().Sources.IsMirror)
+}
+
+// Backup hands send a consistent copy of the database. The copy is made on
+// disk first, so that a slow download holds no transaction open.
+func (e *Engine) Backup(ctx context.Context, send func(copy *os.File, size int64)) error {
+	if err := e.Journal.Checkpoint(ctx); err != nil {
+		return err
+	}
+	file, err := os.CreateTemp(e.TempDir, "backup-*.db")
+	if err != nil {
+		return err
+	}
+	defer os.Remove(file.Name())
+	defer file.Close()
+	defer context.AfterFunc(e.draining, func() { _ = file.Close() })()
+	if err := e.DB.Backup(file); err != nil {
+		return err
+	}
+	size, err := file.Seek(0, io.SeekCurrent)
+	if err == nil {
+		_, err = file.Seek(0, io.SeekStart)
+	}
+	if err == nil {
+		send(file, size)
+	}
+	return err
+}

@@ -1,0 +1,186 @@
+// Package engine wires the parts together and owns their lifetime. One engine
+// serves one data directory, and outlives the configurations attached to it.
+package engine
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/caddy-hydrant/caddy-hydrant/crawler"
+	"github.com/caddy-hydrant/caddy-hydrant/ingest"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/cluster"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/identity"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/journal"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/outbound"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/pipeline"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/stream"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/timing"
+	"github.com/caddy-hydrant/caddy-hydrant/store"
+)
+
+// DatabaseFile is the name of the bbolt file in the data directory.
+const DatabaseFile = "hydrant.db"
+
+// Engine is a running relay, mirror or index.
+type Engine struct {
+	parts.Env
+	Ingest  *ingest.Ingester
+	Streams *stream.Server
+
+	pipeline *pipeline.Pipeline
+	index    *index.Index
+	crawler  *crawler.Crawler
+
+	dir     string
+	started time.Time
+	group   *task.Group
+	notices chan api.Notice
+	rates   rates
+	// current is the oldest attached configuration, which is the one in force.
+	current atomic.Pointer[Options]
+	indexed atomic.Bool
+	node    atomic.Pointer[cluster.Node]
+
+	draining context.Context
+	drain    context.CancelFunc
+
+	// mu orders changes of configuration.
+	mu        sync.Mutex
+	attached  []*Options
+	role      role
+	ingestion atomic.Pointer[api.Ingestion]
+	link      *task.Group
+	linkKey   string
+	closed    bool
+}
+
+// Open starts an engine on a data directory, with its first configuration attached.
+func Open(dir string, t timing.Timing, options *Options) (_ *Engine, err error) {
+	e := &Engine{dir: dir, started: time.Now(), notices: make(chan api.Notice, 1024), attached: []*Options{options}}
+	e.current.Store(options)
+	e.Timing, e.Log, e.Notify, e.TempDir = t, zap.New(currentCore{e}), e.queueNotice, filepath.Join(dir, "tmp")
+	e.draining, e.drain = context.WithCancel(context.Background())
+	e.group = task.NewGroup(context.Background(), e.Log)
+	defer func() {
+		if err != nil {
+			err = errors.Join(err, e.Close())
+		}
+	}()
+	if err := e.openStorage(options); err != nil {
+		return nil, err
+	}
+	e.Client = outbound.New(t)
+	e.Resolver = identity.NewResolver(e.group.Context(), e.Journal.Identities, e.Client, t, e.Log)
+	e.pipeline = pipeline.New(e.Journal, e.Resolver, e.Client, t, e.Log)
+	e.Streams = stream.NewServer(&e.Env)
+	e.index = index.New(&e.Env)
+	if e.Ingest, err = ingest.New(&e.Env, e.pipeline); err != nil {
+		return nil, err
+	}
+	if e.crawler, err = crawler.New(&e.Env, e.index, e.Ingest.Banned); err != nil {
+		return nil, err
+	}
+	if err := e.apply(options); err != nil {
+		return nil, err
+	}
+	e.startHousekeeping()
+	return e, nil
+}
+
+func (e *Engine) openStorage(options *Options) (err error) {
+	if err := os.MkdirAll(e.dir, 0o700); err != nil {
+		return fmt.Errorf("creating data_dir: %w", err)
+	}
+	// The database's lock also guards the rest of the directory.
+	if e.DB, err = store.Open(filepath.Join(e.dir, DatabaseFile)); err != nil {
+		return err
+	}
+	if err := errors.Join(os.RemoveAll(e.TempDir), os.Mkdir(e.TempDir, 0o700)); err != nil {
+		return err
+	}
+	if e.role, err = roles.Load(e.DB, settingKey); err != nil {
+		return err
+	}
+	paused, err := pauses.Load(e.DB, settingKey)
+	if err != nil {
+		return err
+	}
+	e.ingestion.Store(new(invert(paused)))
+	mirror := cmp.Or(e.role, options.role()) == roleMirror
+	if e.Journal, err = journal.Open(e.DB, filepath.Join(e.dir, "log"), mirror, e.Log); err != nil {
+		return err
+	}
+	return e.checkRole(options)
+}
+
+// Options returns the configuration in force.
+func (e *Engine) Options() *Options { return e.current.Load() }
+
+// Index returns the index and its crawler, or nils if none is configured.
+func (e *Engine) Index() (*index.Index, *crawler.Crawler) {
+	if !e.indexed.Load() {
+		return nil, nil
+	}
+	return e.index, e.crawler
+}
+
+// Health returns why storage is failing, or nil.
+func (e *Engine) Health() error {
+	if e.draining.Err() != nil {
+		return errors.New("the server is shutting down")
+	}
+	return e.storageErr()
+}
+
+func (e *Engine) storageErr() error { return cmp.Or(e.Journal.Log.Err(), e.DB.Err()) }
+
+// Drain announces shutdown, which cuts long responses short.
+func (e *Engine) Drain() { e.drain() }
+
+// Draining ends when shutdown begins.
+func (e *Engine) Draining() context.Context { return e.draining }
+
+// Close stops everything, from the sources inward, and saves the state.
+func (e *Engine) Close() (err error) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.closed {
+		return nil
+	}
+	e.closed = true
+	e.drain()
+	if e.Ingest != nil {
+		e.Ingest.Stop()
+	}
+	if e.crawler != nil {
+		e.crawler.Run(api.Ingestion{})
+	}
+	e.link.Stop()
+	if e.pipeline != nil {
+		e.pipeline.Stop()
+		e.index.Stop()
+		e.Streams.Close()
+		e.Client.Close()
+	}
+	e.group.Stop()
+	if e.Journal != nil {
+		err = errors.Join(e.Journal.Checkpoint(context.Background()), e.Journal.Log.Close())
+	}
+	if e.DB != nil {
+		err = errors.Join(err, e.DB.Close())
+	}
+	return err
+}

@@ -1,0 +1,112 @@
+// Package stream serves the WebSocket streams. Each consumer pulls from the log
+// at its own position and has no queue, so one that stalls delays nobody.
+package stream
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"net/http"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/eventlog"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
+)
+
+const (
+	maxPerClient = 1024
+	maxConsumers = 16384
+)
+
+// Server owns the consumers, which therefore outlive a reload.
+type Server struct {
+	env *parts.Env
+	log *eventlog.Log
+
+	ctx    context.Context
+	cancel context.CancelFunc
+	// largeMessages bounds the memory that options updates take.
+	largeMessages task.Slots
+
+	mu        sync.Mutex
+	consumers map[int64]*consumer
+	perClient map[string]int
+	lastID    int64
+	active    sync.WaitGroup
+
+	sent, sentBytes, tooSlow, skipped atomic.Int64
+}
+
+// NewServer returns a server with no consumers.
+func NewServer(env *parts.Env) *Server {
+	s := &Server{
+		env: env, log: env.Journal.Log, largeMessages: make(task.Slots, 4),
+		consumers: map[int64]*consumer{}, perClient: map[string]int{},
+	}
+	s.ctx, s.cancel = context.WithCancel(context.Background())
+	return s
+}
+
+// Close tells every consumer that the server is going away, and waits for them.
+func (s *Server) Close() {
+	s.mu.Lock()
+	s.cancel()
+	s.mu.Unlock()
+	s.active.Wait()
+}
+
+func (s *Server) enter(c *consumer) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	switch {
+	case s.ctx.Err() != nil || len(s.consumers) >= maxConsumers:
+		return api.Errorf(http.StatusServiceUnavailable, "ServiceUnavailable", "the server takes no more consumers at present")
+	case s.perClient[c.info.Address] >= maxPerClient:
+		return api.Errorf(http.StatusTooManyRequests, "RateLimitExceeded", "one address may have %d connections", maxPerClient)
+	}
+	s.lastID++
+	c.info.ID = s.lastID
+	s.consumers[c.info.ID] = c
+	s.perClient[c.info.Address]++
+	s.active.Add(1)
+	return nil
+}
+
+func (s *Server) leave(c *consumer) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.consumers, c.info.ID)
+	if s.perClient[c.info.Address]--; s.perClient[c.info.Address] == 0 {
+		delete(s.perClient, c.info.Address)
+	}
+	s.active.Done()
+}
+
+// Consumers lists who is subscribed, oldest first.
+func (s *Server) Consumers() []api.Consumer {
+	s.mu.Lock()
+	consumers := slices.Collect(maps.Values(s.consumers))
+	s.mu.Unlock()
+	out := make([]api.Consumer, len(consumers))
+	for i, c := range consumers {
+		out[i] = c.info
+		out[i].Cursor, out[i].Sent = c.position.Load(), c.sent.Load()
+		out[i].Lag = max(c.head()-out[i].Cursor, 0)
+	}
+	slices.SortFunc(out, func(a, b api.Consumer) int { return cmp.Compare(a.ID, b.ID) })
+	return out
+}
+
+// Stats returns the totals.
+func (s *Server) Stats() api.StreamStats {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return api.StreamStats{
+		Consumers: int64(len(s.consumers)), Sent: s.sent.Load(), SentBytes: s.sentBytes.Load(),
+		TooSlow: s.tooSlow.Load(), SkippedRecords: s.skipped.Load(),
+	}
+}
