@@ -53,7 +53,7 @@ func (f *follower) join(ctx context.Context, frame *firehose.Frame) (isNew bool,
 		return false, nil
 	case f.restarted:
 		f.joined = true // it ignores cursors, so take what it has
-		return true, f.setCursor(ctx, cursor.At(frame.Seq-1))
+		return true, f.startOver(ctx, frame.Seq-1)
 	case frame.Seq == dialCursor(from), f.isMirrored(frame):
 		return false, nil
 	}
@@ -66,6 +66,16 @@ func (s *source) setCursor(ctx context.Context, p cursor.Position) error {
 		return &fault{kind: faultStorage, err: err}
 	}
 	return nil
+}
+
+// startOver continues after seq in a new sequence, for which a mirror starts a new window.
+func (s *source) startOver(ctx context.Context, seq int64) error {
+	if s.kind == parts.Mirror {
+		if err := s.in.env.Journal.Log.Reset(seq); err != nil {
+			return &fault{kind: faultStorage, err: err}
+		}
+	}
+	return s.setCursor(ctx, cursor.At(seq))
 }
 
 // restart moves the cursor into the new sequence: to its start for a PDS, and
@@ -82,19 +92,14 @@ func (f *follower) restart(ctx context.Context, cause error) error {
 		}
 		seq = max(head.Seq-1-f.in.config.Load().Rewind, 0)
 	}
-	if f.kind == parts.Mirror {
-		if err := f.in.env.Journal.Log.Reset(); err != nil {
-			return &fault{kind: faultStorage, err: err}
-		}
+	if err := f.startOver(ctx, seq); err != nil {
+		return err
 	}
 	f.restarted, f.futureCursors = true, 0
 	f.update(func() { f.health.sequenceChanges++ })
 	f.in.sequenceChanges.Add(1)
 	f.in.env.Log.Warn("a source's sequence changed", zap.Stringer("url", f.endpoint), zap.Int64("old_cursor", f.from.Seq), zap.Int64("new_cursor", seq), zap.NamedError("cause", cause))
 	f.in.notify(api.NoticeSequenceChanged, f.source, cause.Error())
-	if err := f.setCursor(ctx, cursor.At(seq)); err != nil {
-		return err
-	}
 	return &fault{kind: faultSequence, err: cause, again: true}
 }
 

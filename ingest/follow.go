@@ -36,14 +36,18 @@ type follower struct {
 	wasQuiet bool
 	// restarted is set from a sequence change until the next event.
 	restarted bool
+	// window is the tally at the start of the current authority window.
+	window tally
 
 	// These describe the current connection.
 	dialled, progressed bool
 	from                cursor.Position
 	joined              bool
 	disorder            *time.Timer
-	window              struct{ events, wrongHostBefore int64 }
 }
+
+// tally counts a source's events that have been judged.
+type tally struct{ judged, wrongHost int64 }
 
 // follow reads one connection until it fails.
 func (f *follower) follow(ctx context.Context) error {
@@ -196,14 +200,14 @@ func (f *follower) errorFrame(frame *firehose.Frame) error {
 }
 
 func (f *follower) checkAuthority() error {
-	if f.window.events++; f.window.events < authorityWindow {
+	o := f.origin
+	now := tally{o.Accepted.Load() + o.Duplicates.Load() + o.Rejected.Load(), o.WrongHost.Load()}
+	judged, wrong := now.judged-f.window.judged, now.wrongHost-f.window.wrongHost
+	if judged < authorityWindow {
 		return nil
 	}
-	total := f.origin.WrongHost.Load()
-	wrong := total - f.window.wrongHostBefore
-	f.window.events, f.window.wrongHostBefore = 0, total
-	if wrong < authorityWindow*9/10 {
+	if f.window = now; wrong < judged*9/10 {
 		return nil
 	}
-	return &fault{kind: faultAuthority, err: fmt.Errorf("%d of its last %d events were for accounts on other hosts; is it a relay?", min(wrong, authorityWindow), authorityWindow)}
+	return &fault{kind: faultAuthority, err: fmt.Errorf("%d of its last %d events were for accounts on other hosts; is it a relay?", wrong, judged)}
 }

@@ -24,10 +24,10 @@ func (s *source) copyFrame(ctx context.Context, frame *firehose.Frame) error {
 	return nil
 }
 
-// endOfLog is a mirror's cursor.
+// endOfLog is a mirror's cursor. Only a log that has never held an event has none.
 func (s *source) endOfLog() cursor.Position {
-	seq := s.in.env.Journal.Log.Assigned().Seq
-	return cursor.Position{Set: seq > 0, Seq: seq, Fingerprint: s.loggedFingerprint(seq)}
+	end := s.in.env.Journal.Log.Assigned()
+	return cursor.Position{Set: end != eventlog.Mark{}, Seq: end.Seq, Fingerprint: s.loggedFingerprint(end.Seq)}
 }
 
 // isMirrored reports whether a mirror already has this event under this seq,

@@ -79,9 +79,9 @@ func (l *Log) removeOldest() error {
 	return nil
 }
 
-// Reset empties the log for a new sequence, and ends its readers with ErrReset.
-// Time goes on rising. The caller must not append meanwhile.
-func (l *Log) Reset() error {
+// Reset empties the log for a new sequence that continues after seq, and ends its
+// readers with ErrReset. Time goes on rising. The caller must not append meanwhile.
+func (l *Log) Reset(seq int64) error {
 	l.fileMu.Lock()
 	defer l.fileMu.Unlock()
 	if err := errors.Join(l.flush(), l.roll()); err != nil {
@@ -94,7 +94,7 @@ func (l *Log) Reset() error {
 			return err
 		}
 	}
-	start := Mark{TimeUS: l.Head().TimeUS}
+	start := Mark{Seq: seq, TimeUS: l.Head().TimeUS}
 	if err := l.startSegment(l.active().number, start); err != nil {
 		return err
 	}
@@ -102,7 +102,7 @@ func (l *Log) Reset() error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.segments = l.segments[1:]
-	l.head, l.assigned, l.tailAfter = start, start, 0
+	l.head, l.assigned, l.tailAfter = start, start, seq
 	l.epoch++
 	return nil
 }

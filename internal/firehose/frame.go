@@ -94,7 +94,7 @@ func (f *Frame) Validate() error {
 	if _, err := syntax.ParseDID(string(f.DID)); err != nil {
 		return reject.Errorf(reject.Malformed, "DID: %v", err)
 	}
-	if f.When().IsZero() {
+	if _, err := syntax.ParseDatetimeTime(f.Time); err != nil || f.When().UTC().Year() < 0 {
 		return reject.Errorf(reject.Malformed, "time %.40q is not a datetime", f.Time)
 	}
 	if len(f.Status) > maxStatus {
@@ -118,13 +118,8 @@ func (f *Frame) Validate() error {
 
 // When returns the frame's time, or the zero time if it cannot be read.
 func (f *Frame) When() time.Time {
-	if t, err := time.Parse(time.RFC3339Nano, f.Time); err == nil {
-		return t
-	}
-	if d, err := syntax.ParseDatetimeLenient(f.Time); err == nil {
-		return d.Time()
-	}
-	return time.Time{}
+	t, _ := time.Parse(time.RFC3339Nano, f.Time)
+	return t
 }
 
 // Digest identifies the event whatever its seq, and whichever server sent it.

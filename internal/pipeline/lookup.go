@@ -32,6 +32,7 @@ type lookup struct {
 
 // trouble is a run of failed look-ups of one DID.
 type trouble struct {
+	// since is the first failure that was not a PLC outage's, or zero.
 	since, last time.Time
 	cause       *api.Failure
 }
@@ -81,9 +82,9 @@ func (p *Pipeline) settle(l *lane, id identity.Identity, err error) bool {
 func (p *Pipeline) lookUp(ctx context.Context, l *lane) {
 	t, ok := p.troubles.Get(l.did)
 	if !ok || time.Since(t.last) > 5*p.timing.Hold {
-		t = trouble{since: time.Now()}
+		t = trouble{}
 	}
-	expired := func() bool { return t.last.Sub(t.since) > p.timing.Hold }
+	expired := func() bool { return !t.since.IsZero() && t.last.Sub(t.since) > p.timing.Hold }
 	for attempt := 1; !expired() || time.Since(t.last) > p.timing.Hold/4; attempt++ {
 		id, err := p.resolver.Refresh(ctx, l.did)
 		if p.settle(l, id, err) {
@@ -91,6 +92,8 @@ func (p *Pipeline) lookUp(ctx context.Context, l *lane) {
 		}
 		t.last, t.cause = time.Now(), api.NewFailure("", err.Error())
 		if errors.Is(err, identity.ErrOutage) {
+			t.since = time.Time{}
+		} else if t.since.IsZero() {
 			t.since = t.last
 		}
 		p.troubles.Add(l.did, t)

@@ -73,7 +73,9 @@ func (t *tree) apply(writes []Write) *step {
 		op := &atproto.SyncSubscribeRepos_RepoOp{Action: "delete", Path: w.Path}
 		if w.Record == nil {
 			op.Prev = (*lexutil.LexLink)(must(t.mst.Remove([]byte(w.Path))))
-			delete(t.records, w.Path)
+			if delete(t.records, w.Path); len(t.records) == 0 {
+				t.mst = mst.NewEmptyTree() // indigo's keeps the height that it had
+			}
 		} else {
 			block := newBlock(w.Record)
 			value := toCID(block.CID)
@@ -84,9 +86,6 @@ func (t *tree) apply(writes []Write) *step {
 			t.records[w.Path], list.blocks = block, append(list.blocks, block)
 		}
 		s.ops = append(s.ops, op)
-	}
-	if len(t.records) == 0 {
-		t.mst = mst.NewEmptyTree() // indigo's keeps the height that it had
 	}
 	t.root = must(t.mst.WriteDiffBlocks(context.Background(), list))
 	s.data, s.blocks = *t.root, list.blocks

@@ -98,7 +98,7 @@ func (m *mirror) checkSequence(ctx context.Context, stream jetstream.Stream) err
 	}
 	m.Log.Warn("the stream has a new sequence; starting a new window", zap.String("stream", m.Stream))
 	m.Notify(api.Notice{Name: api.NoticeSequenceChanged, Detail: "stream " + m.Stream + " has a new sequence"})
-	return log.Reset()
+	return log.Reset(0)
 }
 
 // watch reports the lag, and returns when the session should start over.
