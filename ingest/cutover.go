@@ -12,7 +12,11 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/outbound"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 )
+
+// peekRetries is how long a source counts as merely slow, as a multiple of the first retry's pause.
+const peekRetries = 3
 
 var errSequenceChanged = errors.New("the source has a new sequence")
 
@@ -32,6 +36,7 @@ func dialCursor(p cursor.Position) int64 {
 // reports whether the frame is new, or that the sequence has changed.
 func (f *follower) join(ctx context.Context, frame *firehose.Frame) (isNew bool, err error) {
 	from := f.from
+	defer func() { f.answered.Store(f.joined) }()
 	switch {
 	case !from.Set:
 		// Saved at once: after a crash, "live" would mean a later place.
@@ -40,7 +45,7 @@ func (f *follower) join(ctx context.Context, frame *firehose.Frame) (isNew bool,
 	case frame.Seq > from.Seq:
 		f.joined = true
 		// A PDS erases deleted accounts' events, and says when a cursor is too old. Relays do neither.
-		if from.Fingerprint != 0 && f.kind != parts.PDS && frame.Seq > from.Seq+1 {
+		if from.Fingerprint != 0 && (f.outdated || f.kind != parts.PDS) && frame.Seq > from.Seq+1 {
 			f.recordGap("outdated_cursor", fmt.Sprintf("asked for seq %d, and got %d", from.Seq, frame.Seq))
 		}
 		return true, nil
@@ -58,6 +63,40 @@ func (f *follower) join(ctx context.Context, frame *firehose.Frame) (isNew bool,
 		return false, nil
 	}
 	return false, fmt.Errorf("%w: asked for seq %d, and got %d", errSequenceChanged, from.Seq, frame.Seq)
+}
+
+// noteOutdated handles OutdatedCursor. If only the event that was asked for
+// again has expired, as on every quiet host, nothing is missing: join finds out.
+func (f *follower) noteOutdated() {
+	f.outdated = true
+	f.answered.Store(true)
+	if f.from.Fingerprint == 0 && f.from.Seq > 0 && !f.restarted {
+		f.recordGap("outdated_cursor", fmt.Sprintf("the source no longer has seq %d", f.from.Seq))
+	}
+}
+
+// doubtSilence covers a new sequence that ends one short of the cursor, which
+// takes the request for that event without a word. If the event does not come,
+// a second connection asks for the cursor itself, and conn is closed if that is
+// refused. verdict, called once conn has ended, says whether it was.
+func (f *follower) doubtSilence(ctx context.Context, conn *outbound.Firehose) (verdict func() error) {
+	var changed error
+	doubt := task.NewGroup(ctx, f.in.env.Log)
+	if from := f.from; from.Fingerprint != 0 {
+		doubt.Go(func(ctx context.Context) {
+			if !task.Sleep(ctx, peekRetries*f.in.env.Timing.Retry) || f.answered.Load() {
+				return
+			}
+			if frame, err := f.peek(ctx, from.Seq); err == nil && frame.Name == firehose.FutureCursor && !f.answered.Load() {
+				changed = fmt.Errorf("%w: it ends before seq %d", errSequenceChanged, from.Seq)
+				conn.Close()
+			}
+		})
+	}
+	return func() error {
+		doubt.Stop()
+		return changed
+	}
 }
 
 func (s *source) setCursor(ctx context.Context, p cursor.Position) error {
@@ -83,7 +122,7 @@ func (s *source) startOver(ctx context.Context, seq int64) error {
 func (f *follower) restart(ctx context.Context, cause error) error {
 	var seq int64
 	if f.kind != parts.PDS {
-		head, err := f.peekLive(ctx)
+		head, err := f.peek(ctx, outbound.Live) // a quiet relay is a small one, whose whole window can be read
 		if err != nil {
 			return err
 		}
@@ -103,15 +142,14 @@ func (f *follower) restart(ctx context.Context, cause error) error {
 	return &fault{kind: faultSequence, err: cause, again: true}
 }
 
-// peekLive returns the source's next live event, or an empty frame if it is
-// quiet. A quiet relay is a small one, whose whole window can be read.
-func (s *source) peekLive(ctx context.Context) (*firehose.Frame, error) {
-	conn, err := s.subscribe(ctx, outbound.Live)
+// peek returns the first event or error frame from a cursor, or an empty frame if the source is quiet.
+func (s *source) peek(ctx context.Context, seq int64) (*firehose.Frame, error) {
+	conn, err := s.subscribe(ctx, seq)
 	if err != nil {
 		return nil, err
 	}
 	defer conn.Close()
-	patience, cancel := context.WithTimeout(ctx, 3*s.in.env.Timing.Retry)
+	patience, cancel := context.WithTimeout(ctx, peekRetries*s.in.env.Timing.Retry)
 	defer cancel()
 	defer context.AfterFunc(patience, conn.Close)()
 	for frame := new(firehose.Frame); ; {
@@ -123,7 +161,7 @@ func (s *source) peekLive(ctx context.Context) (*firehose.Frame, error) {
 			return new(firehose.Frame), nil
 		case err != nil:
 			return nil, err
-		case frame.Parse(raw) == nil && frame.Seq > 0 && frame.Seq <= firehose.MaxSeq:
+		case frame.Parse(raw) == nil && (frame.Name == firehose.FutureCursor || frame.Seq > 0 && frame.Seq <= firehose.MaxSeq):
 			return frame, nil
 		}
 	}

@@ -1,9 +1,11 @@
 package ingest
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/cursor"
@@ -42,8 +44,10 @@ type follower struct {
 	// These describe the current connection.
 	dialled, progressed bool
 	from                cursor.Position
-	joined              bool
-	disorder            *time.Timer
+	joined, outdated    bool
+	// answered is set once the source has shown that it knows the cursor.
+	answered atomic.Bool
+	disorder *time.Timer
 }
 
 // tally counts a source's events that have been judged.
@@ -51,7 +55,8 @@ type tally struct{ judged, wrongHost int64 }
 
 // follow reads one connection until it fails.
 func (f *follower) follow(ctx context.Context) error {
-	f.dialled, f.progressed, f.joined, f.disorder = false, false, false, nil
+	f.dialled, f.progressed, f.joined, f.outdated, f.disorder = false, false, false, false, nil
+	f.answered.Store(false)
 	if f.from = f.origin.Cursor.Last(); !f.from.Set {
 		f.from = f.listed().start()
 	}
@@ -67,7 +72,9 @@ func (f *follower) follow(ctx context.Context) error {
 	f.setConnected(true)
 	defer f.setConnected(false)
 
+	verdict := f.doubtSilence(ctx, conn)
 	err = f.read(ctx, conn)
+	err = cmp.Or(verdict(), err)
 	f.wasQuiet = !f.from.Set && !f.progressed
 	if f.disorder != nil && !f.disorder.Stop() {
 		return &fault{kind: faultOutOfOrder, err: errors.New("the source went back in its sequence"), again: true}
@@ -147,9 +154,8 @@ func (f *follower) handle(ctx context.Context, conn *outbound.Firehose, frame *f
 	case frame.Kind == firehose.Error:
 		return f.errorFrame(frame)
 	case frame.Kind == firehose.Info:
-		if frame.Name == firehose.OutdatedCursor && f.from.Seq > 0 && !f.restarted {
-			f.recordGap("outdated_cursor", fmt.Sprintf("the source no longer has seq %d", f.from.Seq))
-			f.from.Fingerprint = 0
+		if frame.Name == firehose.OutdatedCursor {
+			f.noteOutdated()
 		}
 		return nil
 	case frame.Kind == firehose.Unknown && (f.kind != parts.Mirror || !validSeq):

@@ -1,6 +1,7 @@
 // Package journal keeps the event log and the state in step. Each log entry
-// carries its account's new state and its source's cursor; a checkpoint saves
-// all that has changed with the log's position; and Open replays what follows.
+// carries its account's new state, its source's cursor, and the identity that
+// it was judged by if that is not saved yet. A checkpoint saves
+// all that has changed with the log's position, and Open replays what follows.
 package journal
 
 import (
@@ -103,6 +104,9 @@ func (j *Journal) replay(logger *zap.Logger) error {
 func (j *Journal) redo(e *eventlog.Entry) error {
 	r := pack.NewReader(e.Journal)
 	source, position := endpoint.ID(r.Uint()), cursor.Read(&r)
+	var resolved bool
+	r.Flags(&resolved)
+	id := r.Bytes()
 	after, err := account.Decode(r.Rest())
 	if err != nil {
 		return err
@@ -115,8 +119,9 @@ func (j *Journal) redo(e *eventlog.Entry) error {
 	if position.Set {
 		j.Cursors.Tracker(source).Reset(position)
 	}
-	if e.Kind == firehose.Identity {
-		j.Identities.Forget(e.DID) // what replaced it was not saved
+	// Otherwise a crash would bring back a key that has been replaced.
+	if resolved {
+		j.Identities.Set(string(e.DID), append([]byte(nil), id...))
 	}
 	return nil
 }
@@ -164,7 +169,8 @@ type Record struct {
 
 // Emit stores the edited state, and appends the event that explains it.
 func (c *Change) Emit(r Record) {
-	note := r.Cursor.Append(make(pack.Writer, 0, 208).Uint(uint64(r.Source)))
+	id, resolved := c.journal.Identities.Unsaved(string(c.did))
+	note := r.Cursor.Append(make(pack.Writer, 0, 208+len(id)).Uint(uint64(r.Source))).Flags(resolved).Bytes(id)
 	c.journal.Log.Append(eventlog.Draft{Frame: r.Frame, Unproved: r.Unproved, Journal: append(note, c.Put()...)})
 }
 

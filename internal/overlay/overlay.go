@@ -37,15 +37,19 @@ func (b *Bucket) Set(key string, value []byte) {
 	b.dirty[key] = value
 }
 
-// Read calls use with the key's value, if it has one. use must not keep it.
-func (b *Bucket) Read(key string, use func(value []byte) error) error {
+// Unsaved returns a key's change, if it has one that may not be in the database yet.
+func (b *Bucket) Unsaved(key string) (value []byte, changed bool) {
 	b.mu.RLock()
-	value, changed := b.dirty[key]
-	if !changed {
+	defer b.mu.RUnlock()
+	if value, changed = b.dirty[key]; !changed {
 		value, changed = b.saving[key]
 	}
-	b.mu.RUnlock()
+	return value, changed
+}
 
+// Read calls use with the key's value, if it has one. use must not keep it.
+func (b *Bucket) Read(key string, use func(value []byte) error) error {
+	value, changed := b.Unsaved(key)
 	if !changed {
 		return b.db.View(func(tx *store.Tx) error {
 			if value := tx.Get(b.name, []byte(key)); value != nil {

@@ -23,15 +23,20 @@ func FreePort() int {
 	const run = 4
 	for {
 		port := 10_000 + run*rand.N(5000)
-		_, taken := usedPorts.LoadOrStore(port, true)
-		for i := 0; i < run && !taken; i++ {
-			listener, err := net.Listen("tcp", Address(port+i))
-			taken = err != nil || listener.Close() != nil
-		}
-		if !taken {
+		if _, used := usedPorts.LoadOrStore(port, true); !used && IsFree(port, run) {
 			return port
 		}
 	}
+}
+
+// IsFree reports whether n ports, from port on, can be listened on.
+func IsFree(port, n int) bool {
+	for i := range n {
+		if listener, err := net.Listen("tcp", Address(port+i)); err != nil || listener.Close() != nil {
+			return false
+		}
+	}
+	return port > 0
 }
 
 // Address returns a port's address on loopback.

@@ -39,7 +39,8 @@ type Account struct {
 }
 
 // Style chooses among the forms of identity. The zero value is did:plc with a k256 Multikey.
-type Style struct{ P256, LegacyKey, Web bool }
+// NoHandle keeps programs that verify handles from asking DNS.
+type Style struct{ P256, LegacyKey, Web, NoHandle bool }
 
 // NewAccount registers an account on a host, with no commit yet.
 func (n *Network) NewAccount(home *Host, style Style) *Account {
@@ -101,7 +102,9 @@ func document(did syntax.DID, key atcrypto.PublicKey, style Style, home *Host) *
 // register publishes the DID document. The caller holds mu, or is the only user.
 func (a *Account) register() {
 	doc := document(a.DID, must(a.key.PublicKey()), a.style, a.home)
-	doc.AlsoKnownAs = []string{"at://" + a.handle}
+	if !a.style.NoHandle {
+		doc.AlsoKnownAs = []string{"at://" + a.handle}
+	}
 	a.net.SetDocument(a.DID, doc)
 }
 

@@ -140,7 +140,7 @@ func TestNATSOutageSmallPayloadAndNewStream(t *testing.T) {
 
 func TestNATSWithTLSAndAPassword(t *testing.T) {
 	sim, n := network(t), newNATS(t)
-	_, cert, key := selfSigned(t, "nats")
+	_, cert, key := kit.SelfSigned(t, "nats")
 	require.NoError(t, n.Start(fmt.Sprintf("%s\ntls { cert_file: %q, key_file: %q, ca_file: %[2]q, verify: true }\nauthorization { user: u, password: hunter2 }", largePayload, cert, key)))
 	hosts, _, events := populate(sim, 1, 1)
 	secured := func(password string) string {

@@ -136,10 +136,6 @@ func (s *simulation) round(n int) {
 		for range 1 + s.rng.IntN(4) { // sometimes enough to cover the old cursor
 			s.join(h)
 		}
-		// A sequence that ends just short of the old cursor shows only with its next event.
-		if cursor := *s.Source(h).Cursor; h.Seq() == cursor-1 || h.Seq() == cursor-2 {
-			s.join(h)
-		}
 	}
 	for range 6 {
 		if a := s.pick(""); !s.unsettled[a] {
@@ -190,7 +186,7 @@ func (s *simulation) settle(consumer *follower) {
 // record. Run it for longer with -sim.rounds, and vary it with -sim.seed.
 func TestSimulation(t *testing.T) {
 	s := &simulation{rng: rand.New(rand.NewPCG(*simSeed, 0)), net: simnet.New(*simSeed), unsettled: map[*simnet.Account]bool{}, played: map[string]int{}}
-	defer s.net.Close()
+	t.Cleanup(s.net.Close)
 	for i := range 200 {
 		h := s.net.NewPDS()
 		h.SetQuirks(simnet.Quirks{Inclusive: i%3 == 0})

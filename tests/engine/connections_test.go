@@ -42,6 +42,7 @@ func TestSequenceChanges(t *testing.T) {
 	}{
 		"FutureCursor":      {simnet.Quirks{}, 1},
 		"lower numbers":     {simnet.Quirks{Silent: true}, 1},
+		"ends one short":    {simnet.Quirks{}, 21},
 		"covers the cursor": {simnet.Quirks{}, 40},
 		"covers, inclusive": {simnet.Quirks{Inclusive: true}, 40},
 	} {
@@ -138,6 +139,15 @@ func TestOutdatedCursorIsAGap(t *testing.T) {
 			require.Zero(t, stats.SequenceChanges)
 		})
 	}
+}
+
+func TestExpiredLastEventIsNoGap(t *testing.T) {
+	n, a, out := relayOf(t)
+	host := a.Home()
+	host.Reset(host.Seq())
+	kit.Eventually(t, "it reconnects", func() bool { return host.Connections() == 1 })
+	out.passes(host, a.Post("after a quiet week"))
+	require.Zero(t, n.Stats().Sources.Gaps)
 }
 
 func TestOfflineHostIsProbedForEver(t *testing.T) {

@@ -22,15 +22,32 @@ func TestStateIsRebuiltFromTheLog(t *testing.T) {
 	out.also(joined...)
 	out.passes(host, append(posts(a, 5), b.SetStatus("deactivated"))...)
 
-	image := t.TempDir() // what a crash now would leave
-	require.NoError(t, os.CopyFS(image, os.DirFS(n.setup.dir)))
-	n.stop()
+	image := n.crash()
 	host.Refuse("", 503)
 	recovered := start(t, n.net, pds(host), in(image))
 	require.Equal(t, a.Sync().Sync.Rev, recovered.Repo(a.DID).Rev)
 	require.Equal(t, "deactivated", recovered.Repo(b.DID).Status)
 	require.Equal(t, host.Seq(), *recovered.Source(host).Cursor)
 	require.Equal(t, int64(1), recovered.Source(host).Stats.Accounts)
+}
+
+func TestCrashDoesNotBringBackAReplacedKey(t *testing.T) {
+	n, a, out := relayOf(t, rareCheckpoints)
+	n.Admin("GET", "/db/backup", "") // saves the first key
+	old := a.RotateKey()
+	out.passes(a.Home(), a.Post("new key"))
+
+	recovered := start(t, n.net, pds(a.Home()), in(n.crash()))
+	a.Publish(a.Forge(old, ""))
+	recovered.AwaitRejected("bad_signature", 1)
+}
+
+// crash stops the node, and returns a copy of what a kill would have left instead.
+func (n *node) crash() (dir string) {
+	dir = n.T.TempDir()
+	require.NoError(n.T, os.CopyFS(dir, os.DirFS(n.setup.dir)))
+	n.stop()
+	return dir
 }
 
 func TestRestoreNeverReusesASeq(t *testing.T) {

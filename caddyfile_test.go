@@ -1,0 +1,157 @@
+package hydrant_test
+
+import (
+	"encoding/json"
+	"fmt"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig"
+	_ "github.com/caddyserver/caddy/v2/modules/standard"
+	"github.com/stretchr/testify/require"
+	"golang.org/x/crypto/bcrypt"
+
+	_ "github.com/caddy-hydrant/caddy-hydrant"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/fixture"
+	_ "github.com/caddy-hydrant/caddy-hydrant/nats"
+	"github.com/caddy-hydrant/caddy-hydrant/tests/kit"
+)
+
+// These tests adapt and validate, which dials nothing. None starts a configuration.
+
+func adapt(text string) ([]byte, error) {
+	config, _, err := caddyconfig.GetAdapter("caddyfile").Adapt([]byte(text), nil)
+	return config, err
+}
+
+func validate(t *testing.T, config []byte) error {
+	caddy.DefaultStorage.Path = t.TempDir()
+	var parsed caddy.Config
+	require.NoError(t, json.Unmarshal(config, &parsed))
+	parsed.Logging = &caddy.Logging{Logs: map[string]*caddy.CustomLog{"default": {BaseLog: caddy.BaseLog{Level: "FATAL"}}}}
+	return caddy.Validate(&parsed)
+}
+
+func TestEveryOptionHasItsJSONForm(t *testing.T) {
+	clean := string(fixture.Read(t, "testdata/config/everything.caddyfile"))
+	for name, text := range map[string]string{
+		"clean":           clean,
+		"byte-order mark": "\ufeff" + clean,
+		"CRLF":            strings.ReplaceAll(clean, "\n", "\r\n"),
+		"blank lines":     "\n\n" + strings.ReplaceAll(clean, "\n", "\n\n"),
+		"stray spaces":    strings.NewReplacer("\n", "  \t\n ", " ", "   ").Replace(clean),
+	} {
+		config, err := adapt(text)
+		require.NoError(t, err, name)
+		require.JSONEq(t, `{"apps": {"hydrant": `+string(fixture.Read(t, "testdata/config/everything.json"))+"}}", string(config), name)
+		require.NoError(t, validate(t, config), name)
+	}
+}
+
+func TestBadOptionsNameThemselvesAndTheirLine(t *testing.T) {
+	// The fault is on the line with the #.
+	for lines, says := range map[string]string{
+		"relays a.test #":                              "relays: unknown option",
+		"relay #":                                      "relay: needs a value",
+		"pds a.test\npds ftp://b.test #":               "pds: \"ftp://b.test\" is not a server URL",
+		"relay a.test\npds A.test/ #":                  "both a relay and a PDS",
+		"seed a.test?x=1 #":                            "seed:",
+		"plc a@b.test #":                               "plc:",
+		"validation loose #":                           "validation:",
+		"retention soon #":                             "retention:",
+		"retention -1h #":                              "retention: must be at least",
+		"retention 1h\nretention 2h #":                 "retention: is given twice",
+		"max_log_size big #":                           "max_log_size:",
+		"max_log_size 20 #":                            "max_log_size: must be at least",
+		"max_log_size 20 GiB #":                        "max_log_size: takes one value",
+		"rewind -1 #":                                  "rewind:",
+		"new_host_limit many #":                        "new_host_limit:",
+		"shard 2/2 #":                                  "shard:",
+		"allow_private_hosts false #":                  "allow_private_hosts: takes no argument",
+		"data_dir a { #\nb\n}":                         "data_dir: takes no block",
+		"tier_rule a.test default\ntier_rule * gold #": "unknown tier \"gold\"",
+		"tier_rule a.test #":                           "tier_rule: takes GLOB TIER",
+		"tier_rule * x\nrate_tier x 0/1/1/1 #":         "per_second_base",
+		"rate_tier x 1/2 #":                            "BASE/MUL",
+		"rate_tier x 1/1/1/1\nrate_tier x:1/1/1/1 #":   "defined twice",
+		"rate_tier x {\nper_minute 1 #\n}":             "per_minute",
+		"rate_tier x {\nper_hour lots #\n}":            "per_hour",
+		"rate_tier x { #\nper_hour 1\n}":               "per_second_base",
+		"pds a.test\nmirror b.test #":                  "mirror: serves one upstream as it is, so it excludes pds",
+		"mirror b.test #\nindex":                       "excludes index",
+		"mirror a.test b.test #":                       "mirror: takes one value",
+		"index {\nsignal a.b.c #\n}":                   "index: signal: unknown option",
+		"index {\nsignals posts #\n}":                  "index: signals:",
+		"index {\ncollections *.* #\n}":                "index: collections:",
+		"index {\nmode all #\n}":                       "index: mode:",
+		"index {\nexcludes alice #\n}":                 "index: excludes:",
+		"index {\ncrawler guess::a.test #\n}":          "index: crawler:",
+		"publish kafka a.test #":                       "no \"kafka\" module",
+		"publish nats #":                               "must be a URL",
+		"publish nats a.test {\nreplicas 9 #\n}":       "replicas",
+		"mirror nats a.test {\nreplicas 1 #\n}":        "unknown option \"replicas\"",
+		"mirror nats a.test {\nstream a.b #\n}":        "stream:",
+	} {
+		_, err := adapt("{\nhydrant {\n" + lines + "\n}\n}")
+		require.ErrorContains(t, err, says, lines)
+		require.Regexp(t, fmt.Sprintf(`Caddyfile:%d\b`, 3+strings.Count(lines[:strings.Index(lines, "#")], "\n")), err.Error(), lines)
+	}
+	for site, says := range map[string]string{
+		"hydrant {\nrelay a.test\n}":     "global hydrant block",
+		"hydrant_admin {\nuser admin\n}": "must be one placeholder",
+		"hydrant_admin {\nopen\n}":       "unknown option",
+	} {
+		_, err := adapt("http://localhost {\n" + site + "\n}")
+		require.ErrorContains(t, err, says)
+	}
+}
+
+func TestValidation(t *testing.T) {
+	t.Setenv("HOSTS", "a.test, ftp://b.test")
+	for app, says := range map[string]string{
+		`{"relays": []}`: "relays",
+		`{"tier_rules": [{"host": "*", "tier": "gold"}]}`: "unknown tier",
+		`{"relay": ["{env.HOSTS}"]}`:                      "ftp://b.test",
+		`{"data_dir": "{env.NOT_SET}"}`:                   "NOT_SET",
+	} {
+		require.ErrorContains(t, validate(t, []byte(`{"apps": {"hydrant": `+app+`}}`)), says)
+	}
+	config, err := adapt("http://localhost {\nhydrant\n}")
+	require.NoError(t, err)
+	require.ErrorContains(t, validate(t, config), "add a hydrant block")
+
+	dir := filepath.Join(t.TempDir(), "untouched")
+	config, err = adapt("{\nhydrant {\ndata_dir " + dir + "\nrelay \"{$NOT_SET}\"\n}\n}")
+	require.NoError(t, err)
+	require.NoError(t, validate(t, config))
+	require.NoDirExists(t, dir)
+}
+
+func TestCaddyfilesInTheDocs(t *testing.T) {
+	example := string(fixture.Read(t, "Caddyfile.example"))
+	_, err := adapt(example)
+	require.Error(t, err, "the example has no default password")
+
+	hash, err := bcrypt.GenerateFromPassword([]byte("test"), bcrypt.MinCost)
+	require.NoError(t, err)
+	t.Setenv("HYDRANT_ADMIN_HASH", string(hash))
+	t.Setenv("SHARD", "0/2")
+	pages, err := filepath.Glob("docs/*.md")
+	require.NoError(t, err)
+	texts := []string{example}
+	for _, page := range append(pages, "README.md", "xcaddy.md") {
+		for _, block := range regexp.MustCompile("(?s)```caddyfile\n(.*?)```").FindAllSubmatch(fixture.Read(t, page), -1) {
+			texts = append(texts, string(block[1]))
+		}
+	}
+	require.Greater(t, len(texts), 8)
+	_, authority, _ := kit.SelfSigned(t, "operators")
+	for _, text := range texts {
+		config, err := adapt(strings.ReplaceAll(text, "/etc/caddy/operators.pem", authority))
+		require.NoError(t, err, text)
+		require.NoError(t, validate(t, config), text)
+	}
+}
