@@ -11,25 +11,25 @@ import (
 )
 
 const (
-	// syncInterval spaces the syncs of a busy log, so that one sync and one
-	// write to each consumer serve many events. A quiet log syncs at once.
-	syncInterval = 15 * time.Millisecond
+	// A sync waits for the rest of a burst, and keeps its distance from the last
+	// one, so that it and one write to each consumer serve many events.
+	gather       = 5 * time.Millisecond
+	syncInterval = 14 * time.Millisecond
 	retryPause   = 500 * time.Millisecond
 )
 
 func (l *Log) writeLoop(ctx context.Context) {
-	for {
+	for next := time.Now(); ; {
 		select {
 		case <-ctx.Done():
 			return
 		case <-l.work:
 		}
-		next := time.Now().Add(syncInterval)
-		if l.lockedFlush() != nil {
+		task.Sleep(ctx, max(time.Until(next), gather))
+		if next = time.Now().Add(syncInterval); l.lockedFlush() != nil {
 			next = time.Now().Add(retryPause)
 			l.work.Ring()
 		}
-		task.Sleep(ctx, time.Until(next))
 	}
 }
 

@@ -75,13 +75,19 @@ type Frame struct {
 	Name    string
 	Message string
 
-	seen            field
-	rawOps          []byte
-	seqAt, handleAt span
+	seen                             field
+	seqAt, handleAt, opsAt, blocksAt span
 }
 
 // span locates an encoded value in Raw.
 type span struct{ start, end int }
+
+// CopyTo makes dst a copy of f that shares no bytes with it. It reuses dst's buffer.
+func (f *Frame) CopyTo(dst *Frame) {
+	raw := append(dst.Raw[:0], f.Raw...)
+	*dst = *f
+	dst.Raw, dst.Blocks = raw, raw[f.blocksAt.start:f.blocksAt.end]
+}
 
 // Validate checks the sizes and syntax of an event's fields.
 func (f *Frame) Validate() error {
@@ -94,7 +100,7 @@ func (f *Frame) Validate() error {
 	if _, err := syntax.ParseDID(string(f.DID)); err != nil {
 		return reject.Errorf(reject.Malformed, "DID: %v", err)
 	}
-	if _, err := syntax.ParseDatetimeTime(f.Time); err != nil || f.When().UTC().Year() < 0 {
+	if checkTime(f.Time, f.When()) != nil {
 		return reject.Errorf(reject.Malformed, "time %.40q is not a datetime", f.Time)
 	}
 	if len(f.Status) > maxStatus {
@@ -103,7 +109,7 @@ func (f *Frame) Validate() error {
 	if f.Kind != Commit && f.Kind != Sync {
 		return nil
 	}
-	if _, err := syntax.ParseTID(string(f.Rev)); err != nil {
+	if err := CheckRev(f.Rev); err != nil {
 		return reject.Errorf(reject.Malformed, "rev: %v", err)
 	}
 	limit := MaxCommitBlocks

@@ -36,10 +36,10 @@ func (o *Op) Split() (collection, rkey string) {
 
 // DecodeOps fills f.Ops. Parse leaves that undone, since duplicates do not need it.
 func (f *Frame) DecodeOps() error {
-	if f.Ops != nil || f.rawOps == nil {
+	if f.Ops != nil || f.seen&fieldOps == 0 {
 		return nil
 	}
-	r := dagcbor.NewReader(f.rawOps)
+	r := dagcbor.NewReader(f.Raw[f.opsAt.start:f.opsAt.end])
 	n := r.Array()
 	if n > MaxOps {
 		return reject.Errorf(reject.Oversized, "%d ops, over the limit of %d", n, MaxOps)

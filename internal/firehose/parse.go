@@ -129,6 +129,7 @@ func (f *Frame) parseField(r *dagcbor.Reader, key []byte) field {
 		return fieldRev
 	case name == "blocks" && (kind == Commit || kind == Sync):
 		f.Blocks = r.Bytes()
+		f.blocksAt = span{r.Pos() - len(f.Blocks), r.Pos()}
 		return fieldBlocks
 	case name == "commit" && kind == Commit:
 		f.Commit = car.ReadLink(r)
@@ -137,7 +138,8 @@ func (f *Frame) parseField(r *dagcbor.Reader, key []byte) field {
 		f.PrevData = car.ReadLink(r)
 		return fieldPrevData
 	case name == "ops" && kind == Commit:
-		f.rawOps = r.Skip()
+		r.Skip()
+		f.opsAt = span{start, r.Pos()}
 		return fieldOps
 	case name == "tooBig" && kind == Commit:
 		f.TooBig = r.Bool()

@@ -12,6 +12,7 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/account"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/car"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/verify"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
@@ -49,20 +50,16 @@ type differ struct {
 func (ix *Index) Apply(ctx context.Context, job Job, snapshot *verify.Repo) error {
 	d := &differ{ix: ix, job: job, rev: snapshot.Commit.Rev}
 	filter := ix.Filter()
-	var (
-		scratch []byte
-		paths   pathChecker
-	)
+	var scratch []byte
 	err := snapshot.Walk(ctx, func(key []byte, cid car.CID) (err error) {
 		c := change{path: string(key), cid: cid}
-		collection, valid := paths.check(c.path)
-		if valid && !filter.collections.Allows(collection) {
+		if collection, _, _ := strings.Cut(c.path, "/"); !filter.collections.Allows(collection) {
 			return nil
 		}
 		if c.cbor, err = snapshot.Block(cid); err != nil {
 			return err
 		}
-		if !valid || keepable(c.cbor, &scratch) != nil {
+		if firehose.CheckPath(c.path) != nil || keepable(c.cbor, &scratch) != nil {
 			ix.skipped.Add(1)
 			return nil
 		}
@@ -179,19 +176,4 @@ func (d *differ) withRemovals(tx *store.Tx, toEnd bool) (changes []change, done 
 		done = changes[len(changes)-1].path
 	}
 	return changes, done, false
-}
-
-// pathChecker checks paths that come in order, and so mostly share a collection.
-type pathChecker struct{ collection string }
-
-func (p *pathChecker) check(path string) (collection string, valid bool) {
-	collection, rkey, _ := strings.Cut(path, "/")
-	if collection != p.collection || collection == "" {
-		if _, err := syntax.ParseNSID(collection); err != nil {
-			return "", false
-		}
-		p.collection = collection
-	}
-	_, err := syntax.ParseRecordKey(rkey)
-	return collection, err == nil
 }

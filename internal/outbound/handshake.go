@@ -23,7 +23,7 @@ func (h *handshake) dial(ctx context.Context, network, address string) (net.Conn
 	if err != nil {
 		return nil, err
 	}
-	h.Conn = conn
+	h.Conn = onBeat(conn)
 	h.stop = context.AfterFunc(h.lifetime, func() { _ = conn.Close() })
 	return h, nil
 }

@@ -21,7 +21,7 @@ const (
 	// Events that wait for a look-up count only against these bounds on memory.
 	maxOriginBytes = 64 << 20
 	maxTotalBytes  = 192 << 20
-	eventOverhead  = 4 << 10
+	eventOverhead  = 2 << 10
 )
 
 type budget struct {

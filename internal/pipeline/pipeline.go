@@ -6,6 +6,7 @@ package pipeline
 import (
 	"context"
 	"runtime"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -100,6 +101,11 @@ type event struct {
 	claim    claim
 }
 
+// pooledFrame holds nearly every frame.
+const pooledFrame = 8 << 10
+
+var events = sync.Pool{New: func() any { return &event{Frame: firehose.Frame{Raw: make([]byte, 0, pooledFrame)}} }}
+
 // Submit takes a parsed event of a known kind, and keeps no reference to it.
 // It blocks while the origin has too much unfinished, and fails only if ctx ends.
 func (p *Pipeline) Submit(ctx context.Context, o *Origin, f *firehose.Frame) error {
@@ -110,12 +116,13 @@ func (p *Pipeline) Submit(ctx context.Context, o *Origin, f *firehose.Frame) err
 		p.Count(o, f.DID, err)
 		return nil
 	}
-	claim, err := p.budget.reserve(ctx, o, len(f.Raw), now.Sub(f.When()) > replayAge)
+	claim, err := p.budget.reserve(ctx, o, max(len(f.Raw), pooledFrame), now.Sub(f.When()) > replayAge)
 	if err != nil {
 		return err
 	}
-	ev := &event{origin: o, received: now, claim: claim, ticket: o.Cursor.Begin(position)}
-	_ = ev.Parse(append([]byte(nil), f.Raw...)) // these bytes have parsed before
+	ev := events.Get().(*event)
+	ev.origin, ev.received, ev.claim, ev.ticket = o, now, claim, o.Cursor.Begin(position)
+	f.CopyTo(&ev.Frame)
 	p.lanes.push(ev)
 	return nil
 }
@@ -154,7 +161,9 @@ func (p *Pipeline) work(ctx context.Context) {
 		p.Count(ev.origin, ev.DID, err)
 		ev.origin.Cursor.Finish(ev.ticket)
 		p.lanes.finish(ev)
-		ev.claim.release()
+		if ev.claim.release(); cap(ev.Raw) == pooledFrame {
+			events.Put(ev)
+		}
 	}
 }
 

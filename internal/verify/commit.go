@@ -8,6 +8,7 @@ import (
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/car"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/dagcbor"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/reject"
 )
 
@@ -85,8 +86,7 @@ func (c *Commit) read(block []byte) error {
 		return errors.New("needs version 3, data, prev and sig")
 	}
 	c.unsigned = unsigned
-	_, err := syntax.ParseTID(string(c.Rev))
-	return err
+	return firehose.CheckRev(c.Rev)
 }
 
 // CheckSignature returns a rejection unless key signed the commit.

@@ -9,8 +9,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/bluesky-social/indigo/atproto/syntax"
-
 	"github.com/caddy-hydrant/caddy-hydrant/internal/car"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/reject"
@@ -98,7 +96,7 @@ func orderedOps(f *firehose.Frame) ([]firehose.Op, error) {
 	ops := slices.Clone(f.Ops)
 	slices.SortFunc(ops, func(a, b firehose.Op) int { return cmp.Compare(a.Path, b.Path) })
 	for i, op := range ops {
-		if _, _, err := syntax.ParseRepoPath(op.Path); err != nil {
+		if err := firehose.CheckPath(op.Path); err != nil {
 			return nil, reject.Errorf(reject.Malformed, "op path %.80q: %v", op.Path, err)
 		}
 		if i > 0 && ops[i-1].Path == op.Path {
