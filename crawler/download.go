@@ -10,18 +10,21 @@ import (
 	"sync/atomic"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/car"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/reject"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 )
 
 const (
-	maxRepoBytes = 1 << 30
+	maxRepoBytes = index.MaxRepoBytes
 	// A larger repository goes to a file.
 	maxInMemory = 4 << 20
-	// minProgress is how much a download must bring in each stall period. There
-	// is no limit on its whole time, which would fail large repositories.
+	// A download must bring minProgress in its first stall period, and twice as
+	// much in each further one, up to maxDemand. A limit on its whole time would
+	// fail large repositories, and a low rate would let a trickle hold its place for days.
 	minProgress = 256 << 10
+	maxDemand   = 8 << 20
 )
 
 var (
@@ -43,8 +46,8 @@ func download(ctx context.Context, env *parts.Env, target string) (*spool, error
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	go func() {
-		for task.Sleep(ctx, env.Timing.Stall) {
-			if s.progress.Swap(0) < minProgress {
+		for demand := int64(minProgress); task.Sleep(ctx, env.Timing.Stall); demand = min(2*demand, maxDemand) {
+			if s.progress.Swap(0) < demand {
 				cancel(errTooSlow)
 			}
 		}

@@ -126,8 +126,14 @@ func (f *follower) restart(ctx context.Context, cause error) error {
 		if err != nil {
 			return err
 		}
-		if f.isMirrored(head) { // the upstream only lags behind us
-			return &fault{kind: faultFuture, err: errors.New("the upstream is behind this mirror"), again: true}
+		sample := head
+		if f.kind == parts.Mirror && head.Seq == 0 {
+			if sample, err = f.peek(ctx, f.in.env.Journal.Log.Oldest()); err != nil {
+				return err
+			}
+		}
+		if f.isMirrored(sample) {
+			return &fault{kind: faultFuture, err: errors.New("the upstream is behind this mirror")}
 		}
 		seq = max(head.Seq-1-f.in.config.Load().Rewind, 0)
 	}

@@ -21,10 +21,12 @@ const (
 	// A host is cut off for a while if nine in ten of this many events are not its own.
 	authorityWindow = 500
 
-	busyReadBuffer  = 128 << 10
-	quietReadBuffer = 8 << 10
-	// busyRate is the per-second limit from which a PDS gets the larger buffer.
-	busyRate = 1000
+	// A large frame costs a PDS one more event of its budgets for each bytesPerEvent.
+	bytesPerEvent = 64 << 10
+
+	// There are thousands of PDSes, and a few relays.
+	pdsReadBuffer   = 16 << 10
+	relayReadBuffer = 128 << 10
 )
 
 // follower reads a source, one connection after another.
@@ -34,8 +36,6 @@ type follower struct {
 	// These last from one connection to the next.
 	futureCursors, undecodables int
 	skippedAt                   time.Time
-	// wasQuiet is set if a live connection has ended without an event.
-	wasQuiet bool
 	// restarted is set from a sequence change until the next event.
 	restarted bool
 	// window is the tally at the start of the current authority window.
@@ -60,22 +60,22 @@ func (f *follower) follow(ctx context.Context) error {
 	if f.from = f.origin.Cursor.Last(); !f.from.Set {
 		f.from = f.listed().start()
 	}
-	if !f.from.Set && f.wasQuiet && f.kind == parts.PDS {
-		f.from = cursor.At(0) // or else what it wrote between connections is lost
-	}
 	conn, err := f.subscribe(ctx, dialCursor(f.from))
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
-	f.dialled = true
+	if f.dialled = true; !f.from.Set && f.kind == parts.PDS {
+		// If this connection brings no event, the next starts at 0: going live
+		// again would lose what the host wrote in between.
+		f.origin.Cursor.Reset(cursor.At(0))
+	}
 	f.setConnected(true)
 	defer f.setConnected(false)
 
 	verdict := f.doubtSilence(ctx, conn)
 	err = f.read(ctx, conn)
 	err = cmp.Or(verdict(), err)
-	f.wasQuiet = !f.from.Set && !f.progressed
 	if f.disorder != nil && !f.disorder.Stop() {
 		return &fault{kind: faultOutOfOrder, err: errors.New("the source went back in its sequence"), again: true}
 	}
@@ -87,12 +87,10 @@ func (f *follower) follow(ctx context.Context) error {
 }
 
 func (s *source) subscribe(ctx context.Context, seq int64) (*outbound.Firehose, error) {
-	buffer := quietReadBuffer
-	s.update(func() {
-		if s.kind != parts.PDS || s.tier.PerSecondBase >= busyRate {
-			buffer = busyReadBuffer
-		}
-	})
+	buffer := relayReadBuffer
+	if s.kind == parts.PDS {
+		buffer = pdsReadBuffer
+	}
 	conn, err := s.in.env.Client.Subscribe(ctx, s.endpoint, seq, buffer)
 	if err == nil && s.kind == parts.PDS && outbound.IsRelay(conn.Header) {
 		conn.Close()
@@ -108,8 +106,10 @@ func (f *follower) read(ctx context.Context, conn *outbound.Firehose) error {
 		if reject.ReasonOf(err) == reject.Internal {
 			return err
 		}
-		if err := f.pace(ctx); err != nil {
-			return err
+		for range 1 + len(raw)/bytesPerEvent {
+			if err := f.pace(ctx); err != nil {
+				return err
+			}
 		}
 		if err == nil {
 			err = frame.Parse(raw)

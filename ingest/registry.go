@@ -9,6 +9,7 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/endpoint"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
+	"github.com/caddy-hydrant/caddy-hydrant/tiers"
 )
 
 const storedSources store.Table[storedSource] = "sources"
@@ -101,7 +102,9 @@ func (in *Ingester) relist(listings map[endpoint.Endpoint]listing) {
 func (in *Ingester) reconcile(s *source) {
 	config := in.config.Load()
 	if s.kind == parts.PDS {
-		s.setTier(config.Tiers.Resolve(s.endpoint.Host, in.assignments[s.endpoint.Host]))
+		name, tier := config.Tiers.Resolve(s.endpoint.Host, in.assignments[s.endpoint.Host])
+		s.setTier(name, tier)
+		s.origin.Stranger.Store(name == tiers.Default && !s.listing.named())
 	}
 	_, banned := in.banOn(s.endpoint.Host)
 	s.update(func() { s.banned = banned })

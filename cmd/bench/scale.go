@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -49,15 +50,18 @@ func prefill(dir string, load *simnet.Load, accounts int) {
 
 func (b *bench) scale() {
 	load, rng, n := b.net.NewLoad(loadHosts), rand.New(rand.NewPCG(1, 1)), 3*pacedEvents()
-	var base float64
+	var base [2]float64
 	for _, accounts := range []int{loadAccounts, 500_000, 5_000_000} {
 		c := b.prepareCaddy(pureGo, sources("pds", load.Hosts...))
 		prefill(c.DataDir(), load, accounts)
-		events := generate(load, n, func(int) int { return rng.IntN(accounts) })
+		events := generate(load, 2*n, func(int) int { return rng.IntN(accounts) })
 		s := b.launch(fmt.Sprint(accounts, " accounts"), c)
-		u, report := b.paced(s, events, n, s.subscribe(firehose.Path, true))
-		if base == 0 {
-			base = u.per(n)
+		consumer := s.subscribe(firehose.Path, true)
+		// A new process also pays for mapping each page that it first touches.
+		for i, phase := range []string{"just started", "running"} {
+			u, report := b.paced(s, events[i*n:(i+1)*n], n, consumer)
+			base[i] = cmp.Or(base[i], u.per(n))
+			fmt.Printf("%s, %s: %.0f µs CPU per event (%+.0f%%), %s\n", s.name, phase, u.per(n), 100*(u.per(n)/base[i]-1), report)
 		}
 		heap, size := s.metric("go_memstats_heap_inuse_bytes"), s.metric("caddy_hydrant_db_bytes")
 
@@ -65,8 +69,7 @@ func (b *bench) scale() {
 		began := time.Now()
 		s = b.launch("", c)
 		must(request("GET", s.url+"/xrpc/_health", ""))
-		fmt.Printf("%9d accounts: %.0f µs CPU per event (%+.0f%%), %s; heap %.0f MB, database %.0f MB; serves %s after kill -9\n",
-			accounts, u.per(n), 100*(u.per(n)/base-1), report, heap/megabyte, size/megabyte, time.Since(began).Round(10*time.Millisecond))
+		fmt.Printf("  heap %.0f MB, database %.0f MB; serves %s after kill -9\n", heap/megabyte, size/megabyte, time.Since(began).Round(10*time.Millisecond))
 		s.Kill()
 		rewind(load.Hosts...)
 		check(os.RemoveAll(c.Dir))
@@ -116,6 +119,7 @@ func (b *bench) hosts() {
 	s := b.hydrant(pureGo, sources("seed", b.net.NewRelay()))
 	connected := func() float64 { time.Sleep(time.Second / 2); return s.metric("caddy_hydrant_sources_connected") }
 	ramp := s.measure(func() { await("connecting", live, connected) })
+	defer b.profile(s)()
 	idle := s.measure(func() { time.Sleep(3 * *duration) })
 	fmt.Printf("%d hosts: connected in %s; idle: %.1f%% of a core, %.0f MB\n", live, ramp.wall.Round(time.Second), 100*idle.cpu.Seconds()/idle.wall.Seconds(), idle.peakMB)
 
@@ -129,7 +133,7 @@ func (b *bench) hosts() {
 	b.configure(s.caddy, sources("seed", b.net.NewRelay()))
 	check(s.caddy.Reload())
 	for minute := 1; minute <= 3; minute++ {
-		var peak, total int64
+		peak, total := int64(0), dials.Swap(0) // those since the last second ended
 		lines := strings.Count(s.Log(), "\n")
 		u := s.measure(func() {
 			for range 60 {

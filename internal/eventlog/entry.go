@@ -1,10 +1,12 @@
 package eventlog
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"hash/crc32"
 	"sync"
+	"weak"
 
 	"github.com/bluesky-social/indigo/atproto/syntax"
 
@@ -38,9 +40,14 @@ type Entry struct {
 
 // Rendering is a derived form of an entry, with one part for each microsecond.
 type Rendering struct {
-	once  sync.Once
-	parts []Part
+	mu   sync.Mutex
+	kept *Parts
+	// shared holds a large rendering for as long as some reader uses it.
+	shared weak.Pointer[Parts]
 }
+
+// Parts is the content of a rendering.
+type Parts struct{ List []Part }
 
 // Part is one message of a rendering. It has no data if it could not be made.
 type Part struct {
@@ -48,10 +55,24 @@ type Part struct {
 	Data       []byte
 }
 
-// Get returns the parts, calling render if it is the first to ask.
-func (r *Rendering) Get(render func() []Part) []Part {
-	r.once.Do(func() { r.parts = render() })
-	return r.parts
+// Get returns e's rendering, calling render if nobody else has. One that is far
+// larger than its frame is not kept, since the log's memory is counted in frames.
+func (r *Rendering) Get(e *Entry, render func() []Part) *Parts {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if parts := cmp.Or(r.kept, r.shared.Value()); parts != nil {
+		return parts
+	}
+	parts, size := &Parts{render()}, 0
+	for _, part := range parts.List {
+		size += cap(part.Data)
+	}
+	if size <= 3*len(e.Frame)+512 {
+		r.kept = parts
+	} else {
+		r.shared = weak.Make(parts)
+	}
+	return parts
 }
 
 // Mark returns the position just after the entry.

@@ -21,8 +21,13 @@ const (
 	MaxRecord       = 1_000_000
 	MaxOps          = 200
 	MaxSeq          = 1<<53 - 1
+)
 
+const (
 	maxStatus = 64
+	// maxNotice bounds any event but a commit, whose unknown fields could
+	// otherwise carry megabytes of unsigned padding into the log.
+	maxNotice = 32 << 10
 )
 
 // Path is where a firehose is served.
@@ -105,6 +110,9 @@ func (f *Frame) Validate() error {
 	}
 	if len(f.Status) > maxStatus {
 		return reject.Errorf(reject.Oversized, "status exceeds %d bytes", maxStatus)
+	}
+	if f.Kind != Commit && len(f.Raw) > maxNotice {
+		return reject.Errorf(reject.Oversized, "#%s has %d bytes, over the limit of %d", f.Kind, len(f.Raw), maxNotice)
 	}
 	if f.Kind != Commit && f.Kind != Sync {
 		return nil

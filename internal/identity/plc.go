@@ -1,6 +1,7 @@
 package identity
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -32,8 +33,8 @@ type directory struct {
 	cause     error
 }
 
-// fetchPLC tries each directory. A later one is asked even after a 404, since
-// the first may be a replica that lags, but not after a tombstone.
+// fetchPLC tries each directory. Any may be a replica that lags, so a later one
+// is asked even after a 404, and a 404 is no answer if an earlier one gave none.
 func (r *Resolver) fetchPLC(ctx context.Context, did syntax.DID) (*indigo.DIDDocument, error) {
 	var notFound, failed, outage error
 	for _, d := range *r.directories.Load() {
@@ -41,6 +42,8 @@ func (r *Resolver) fetchPLC(ctx context.Context, did syntax.DID) (*indigo.DIDDoc
 		switch {
 		case err == nil || outbound.StatusOf(err).Code == http.StatusGone:
 			return doc, err
+		case errors.Is(err, ErrNotFound) && cmp.Or(failed, outage) != nil:
+			failed = fmt.Errorf("%s does not know the DID, and an earlier directory does not answer", d.server.Host)
 		case errors.Is(err, ErrNotFound):
 			notFound = err
 		case errors.Is(err, ErrOutage):
@@ -49,12 +52,7 @@ func (r *Resolver) fetchPLC(ctx context.Context, did syntax.DID) (*indigo.DIDDoc
 			failed = err
 		}
 	}
-	for _, err := range []error{notFound, failed, outage} {
-		if err != nil {
-			return nil, err
-		}
-	}
-	return nil, fmt.Errorf("%w: none is configured", ErrOutage)
+	return nil, cmp.Or(notFound, failed, outage, ErrOutage)
 }
 
 func (d *directory) fetch(ctx context.Context, did syntax.DID) (*indigo.DIDDocument, error) {

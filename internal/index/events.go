@@ -65,6 +65,16 @@ func (t *txn) announceStanding(r *repo, s account.Standing) {
 	r.Standing, r.accountID = s, t.emit(event{kind: eventAccount, did: r.did, text: s.Status, flag: !s.Inactive})
 }
 
+// announceHandle takes the handle from the DID document if it is given none.
+func (t *txn) announceHandle(r *repo, handle string) {
+	if handle == "" {
+		id, _ := t.ix.env.Resolver.Get(r.did)
+		handle = id.Handle
+	}
+	t.retract(r.identityID)
+	r.identityID = t.emit(event{kind: eventIdentity, did: r.did, text: handle})
+}
+
 // The JSON forms of /stream.
 type (
 	streamEvent struct {

@@ -114,8 +114,12 @@ func (t *txn) applyEntries(entries []*eventlog.Entry, last int64) error {
 }
 
 func (t *txn) applyFrame(r *repo, e *eventlog.Entry, f *firehose.Frame) error {
-	if !r.dismissed && t.filter.Discovers(r.did, e.Collections) && (f.Kind != firehose.Account || f.Active) {
-		r.track(Urgent)
+	// Any host may send an #identity, within no account limit, so that alone tracks nobody.
+	admitted := f.Kind == firehose.Commit || f.Kind == firehose.Sync || f.Active
+	if admitted && !r.dismissed && t.filter.Discovers(r.did, e.Collections) {
+		if r.track(Urgent) && f.Kind == firehose.Account {
+			t.announceHandle(r, "")
+		}
 		r.unchecked = false
 	}
 	if !r.tracked {
@@ -123,12 +127,7 @@ func (t *txn) applyFrame(r *repo, e *eventlog.Entry, f *firehose.Frame) error {
 	}
 	switch f.Kind {
 	case firehose.Identity:
-		if f.Handle == "" {
-			id, _ := t.ix.env.Resolver.Get(r.did)
-			f.Handle = id.Handle
-		}
-		t.retract(r.identityID)
-		r.identityID = t.emit(event{kind: eventIdentity, did: r.did, text: f.Handle})
+		t.announceHandle(r, f.Handle)
 	case firehose.Account:
 		was := r.Standing
 		t.announceStanding(r, account.Standing{Inactive: !f.Active, Status: f.Status})
@@ -169,7 +168,14 @@ func (t *txn) applyCommit(r *repo, f *firehose.Frame, unproved bool) error {
 	if err != nil {
 		return err
 	}
-	if f.Kind == firehose.Sync && commit.Data != r.data || f.Kind == firehose.Commit && (unproved || f.PrevData != r.data) {
+	var written int64
+	for _, op := range f.Ops {
+		record, _ := blocks.Get(op.CID)
+		written += int64(len(record))
+	}
+	// A download is held to the same limits, and is refused with the reason.
+	tooLarge := written > verify.Expansion(int64(len(f.Blocks))) || r.bytes+written > verify.Expansion(MaxRepoBytes)
+	if tooLarge || f.Kind == firehose.Sync && commit.Data != r.data || f.Kind == firehose.Commit && (unproved || f.PrevData != r.data) {
 		r.resync(Urgent)
 		return nil
 	}

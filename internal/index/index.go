@@ -66,6 +66,7 @@ func (ix *Index) Start() {
 		ix.group = task.NewGroup(context.Background(), ix.env.Log)
 		ix.group.Keep(ix.follow)
 		ix.group.Every(ix.env.Timing.Tick, ix.runSweep)
+		ix.group.Every(ix.env.Timing.Tick, ix.finishRepublishing)
 	}
 }
 

@@ -1,7 +1,6 @@
 package index
 
 import (
-	"bytes"
 	"errors"
 	"strings"
 
@@ -74,12 +73,14 @@ func (t *txn) apply(r *repo, c change, rev syntax.TID, live bool) error {
 			return err
 		}
 		t.retract(old.eventID)
+		r.bytes -= int64(len(old.cbor))
 	}
 	collection, _, _ := strings.Cut(c.path, "/")
 	switch {
 	case c.cid.Defined():
 		next := record{eventID: t.emit(event{kind: eventRecord, did: r.did, text: c.path}), live: live, update: raw != nil, rev: rev, cid: c.cid, cbor: c.cbor}
 		t.Put(recordsBucket, key, next.encode())
+		r.bytes += int64(len(c.cbor))
 		if raw == nil {
 			r.records++
 			t.Records++
@@ -119,23 +120,4 @@ func (t *txn) dropEmptied() {
 			t.Delete(collectionsBucket, joinKey(m.collection, m.did))
 		}
 	}
-}
-
-// republish moves the event of each of the repo's records to the end of the stream.
-func (t *txn) republish(r *repo) error {
-	prefix := joinKey(r.did, "")
-	var keys [][]byte
-	for key := range t.Scan(recordsBucket, prefix, nil) {
-		keys = append(keys, bytes.Clone(key))
-	}
-	for _, key := range keys {
-		rec, err := decodeRecord(t.Get(recordsBucket, key))
-		if err != nil {
-			return err
-		}
-		t.retract(rec.eventID)
-		rec.eventID, rec.live, rec.update = t.emit(event{kind: eventRecord, did: r.did, text: string(key[len(prefix):])}), false, false
-		t.Put(recordsBucket, key, rec.encode())
-	}
-	return nil
 }

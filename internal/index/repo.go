@@ -32,7 +32,8 @@ type repo struct {
 	data car.CID
 	// wantRev is the newest rev that the firehose has shown.
 	wantRev syntax.TID
-	records int64
+	// records counts its stored records, and bytes their size.
+	records, bytes int64
 	// heldBytes is the size of the commits kept for after a download.
 	heldBytes int64
 
@@ -53,7 +54,7 @@ func (r *repo) visible() bool { return r.tracked && !r.Inactive }
 
 func (r *repo) encode() []byte {
 	return pack.Writer{}.Flags(r.tracked, r.pinned, r.dismissed, r.unchecked, r.stale, r.Inactive).Text(r.Status).
-		Text(string(r.rev)).Bytes(r.data.Bytes()).Text(string(r.wantRev)).Int(r.records).Int(r.heldBytes).
+		Text(string(r.rev)).Bytes(r.data.Bytes()).Text(string(r.wantRev)).Int(r.records).Int(r.bytes).Int(r.heldBytes).
 		Int(r.identityID).Int(r.accountID).Int(r.ticket).Uint(uint64(r.class)).Int(r.dueMS).Int(r.attempts).
 		Int(r.failure.At).Text(r.failure.Reason).Text(r.failure.Detail).Text(r.failure.Source)
 }
@@ -68,7 +69,8 @@ func loadRepo(tx *store.Tx, did syntax.DID) (repo, error) {
 	in := pack.NewReader(raw)
 	in.Flags(&r.tracked, &r.pinned, &r.dismissed, &r.unchecked, &r.stale, &r.Inactive)
 	r.Status, r.rev, r.data, r.wantRev = in.Text(), syntax.TID(in.Text()), car.FromBytes(in.Bytes()), syntax.TID(in.Text())
-	r.records, r.heldBytes, r.identityID, r.accountID, r.ticket = in.Int(), in.Int(), in.Int(), in.Int(), in.Int()
+	r.records, r.bytes, r.heldBytes = in.Int(), in.Int(), in.Int()
+	r.identityID, r.accountID, r.ticket = in.Int(), in.Int(), in.Int()
 	r.class, r.dueMS, r.attempts = Class(in.Uint()%classes), in.Int(), in.Int()
 	r.failure = api.Rejection{At: in.Int(), Reason: in.Text(), Detail: in.Text(), Source: in.Text()}
 	if in.Err() != nil {
@@ -84,7 +86,7 @@ func (t *txn) save(before, r *repo) error {
 	}
 	if !before.visible() && r.visible() && before.records > 0 {
 		// Consumers that read past its records meanwhile were not given them.
-		if err := t.republish(r); err != nil {
+		if err := t.republish(r.did, "", republishAtOnce); err != nil {
 			return err
 		}
 	}
@@ -96,7 +98,8 @@ func (t *txn) save(before, r *repo) error {
 	if r.class != before.class || r.dueMS != before.dueMS {
 		t.requeue(before, r)
 	}
-	if r.tracked || r.pinned || r.dismissed || r.dueMS != 0 {
+	// While the stream calls it inactive, that must be remembered, to be taken back.
+	if r.tracked || r.pinned || r.dismissed || r.Inactive || r.dueMS != 0 {
 		t.Put(reposBucket, []byte(r.did), r.encode())
 	} else {
 		t.Delete(reposBucket, []byte(r.did))

@@ -24,6 +24,9 @@ const (
 	chunkBytes   = 8 << 20
 )
 
+// MaxRepoBytes is the largest repository that is fetched.
+const MaxRepoBytes = 1 << 30
+
 var errOvertaken = errors.New("the job was overtaken")
 
 // Fetching marks the start of a download. Until done is called, the account's
@@ -117,12 +120,20 @@ func ignoreOvertaken(err error) error {
 // own. Given last, it removes all that follow them too, and ends with last.
 func (d *differ) flush(last func(*txn, *repo) error) error {
 	for more := true; more; {
-		var done string
+		var (
+			done     string
+			outdated bool
+		)
 		current, err := d.ix.step(d.job, func(t *txn, r *repo) error {
-			r.stale = true
 			if r.tracked {
 				t.setStanding(r, d.standing)
 			}
+			// A repo whose chain is whole takes live commits during a download, and may be ahead of it.
+			if outdated = r.visible() && !r.stale && r.rev > d.rev; outdated {
+				d.ix.rest(r)
+				return nil
+			}
+			r.stale = true
 			var changes []change
 			changes, done, more = d.withRemovals(t.Tx, last != nil)
 			t.Pack(recordsBucket)
@@ -139,7 +150,7 @@ func (d *differ) flush(last func(*txn, *repo) error) error {
 		if err != nil {
 			return err
 		}
-		if !current {
+		if !current || outdated {
 			return errOvertaken
 		}
 		for d.done = done; len(d.chunk) > 0 && d.chunk[0].path <= done; {

@@ -104,14 +104,18 @@ func (c *Client) watch(ctx context.Context, conn *websocket.Conn, header http.He
 	conn.SetPongHandler(func(string) error { return f.extend() })
 	context.AfterFunc(ctx, func() { _ = conn.Close() })
 
-	// Timers, not a goroutine: there are thousands of these connections.
+	// There are thousands of these connections, so they have timers and no
+	// goroutine, and those fire at shared instants, to wake the process less.
 	var ping func()
+	schedule := func() {
+		time.AfterFunc(time.Until(time.Now().Add(c.timing.Ping).Truncate(c.timing.Ping/30)), ping)
+	}
 	ping = func() {
 		if ctx.Err() == nil && conn.WriteControl(websocket.PingMessage, nil, time.Now().Add(c.timing.Silence)) == nil {
-			time.AfterFunc(c.timing.Ping, ping)
+			schedule()
 		}
 	}
-	time.AfterFunc(c.timing.Ping, ping)
+	schedule()
 	return f
 }
 

@@ -18,28 +18,45 @@ const (
 	maxReplaying = 256
 	replayAge    = 5 * time.Minute
 
-	// Events that wait for a look-up count only against these bounds on memory.
-	maxOriginBytes = 64 << 20
-	maxTotalBytes  = 192 << 20
-	eventOverhead  = 2 << 10
+	eventOverhead = 2 << 10
 )
+
+// pool bounds the memory of unfinished events. Those that wait for a look-up count only against it.
+type pool struct {
+	perOrigin, total int64
+	bytes            atomic.Int64
+}
 
 type budget struct {
 	replaying task.Slots
-	bytes     atomic.Int64
+	// Strangers have a pool of their own, so that they cannot use up the operator's sources'.
+	chosen, strangers pool
+}
+
+func newBudget() *budget {
+	return &budget{
+		replaying: make(task.Slots, maxReplaying),
+		chosen:    pool{perOrigin: 64 << 20, total: 192 << 20},
+		strangers: pool{perOrigin: 8 << 20, total: 64 << 20},
+	}
 }
 
 // claim is what one event holds of the bounds.
 type claim struct {
 	budget           *budget
+	pool             *pool
 	origin           *Origin
 	bytes            int64
 	ready, replaying bool
 }
 
 func (b *budget) reserve(ctx context.Context, o *Origin, size int, replay bool) (claim, error) {
+	p := &b.chosen
+	if o.Stranger.Load() {
+		p = &b.strangers
+	}
 	// A source with nothing unfinished may always go on, whatever others hold.
-	for own := o.bytes.Load(); own > maxOriginBytes || own > 0 && b.bytes.Load() > maxTotalBytes; own = o.bytes.Load() {
+	for own := o.bytes.Load(); own > p.perOrigin || own > 0 && p.bytes.Load() > p.total; own = o.bytes.Load() {
 		if !task.Sleep(ctx, 5*time.Millisecond) {
 			return claim{}, ctx.Err()
 		}
@@ -53,9 +70,9 @@ func (b *budget) reserve(ctx context.Context, o *Origin, size int, replay bool) 
 			return claim{}, err
 		}
 	}
-	c := claim{budget: b, origin: o, bytes: int64(size + eventOverhead), ready: true, replaying: replay}
+	c := claim{budget: b, pool: p, origin: o, bytes: int64(size + eventOverhead), ready: true, replaying: replay}
 	o.bytes.Add(c.bytes)
-	b.bytes.Add(c.bytes)
+	p.bytes.Add(c.bytes)
 	return c, nil
 }
 
@@ -73,5 +90,5 @@ func (c *claim) stepAside() {
 func (c *claim) release() {
 	c.stepAside()
 	c.origin.bytes.Add(-c.bytes)
-	c.budget.bytes.Add(-c.bytes)
+	c.pool.bytes.Add(-c.bytes)
 }

@@ -1,7 +1,7 @@
 package pipeline
 
 import (
-	"strings"
+	"cmp"
 	"time"
 
 	"github.com/bluesky-social/indigo/atproto/syntax"
@@ -115,12 +115,11 @@ func (p *Pipeline) judgeIdentity(ev *event, a *account.Account, v *verdict) erro
 	if err != nil && (reject.ReasonOf(err) != reject.DIDNotFound || !a.Known) {
 		return err // a known account's tombstone is news
 	}
-	invalid := string(syntax.HandleInvalid)
-	if ev.Handle != "" && ev.Handle != invalid && !strings.EqualFold(ev.Handle, id.Handle) {
-		if id.Handle == "" {
-			id.Handle = invalid
-		}
-		v.frame = ev.WithHandle(id.Handle)
+	// Any host may send this, but only the account's own may call its handle invalid.
+	handle, _ := syntax.ParseHandle(ev.Handle)
+	disowned := handle == syntax.HandleInvalid && (ev.origin.pds == "" || ev.origin.pds == id.PDS.Host)
+	if ev.Handle != "" && !disowned && (handle == "" || string(handle.Normalize()) != id.Handle) {
+		v.frame = ev.WithHandle(cmp.Or(id.Handle, string(syntax.HandleInvalid)))
 	}
 	return nil
 }

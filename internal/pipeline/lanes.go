@@ -14,8 +14,10 @@ type lane struct {
 	events   []*event
 	isParked bool
 
-	lookup lookup
-	probe  probe
+	// waitingFor is the origin of the event that the lane was last parked for.
+	waitingFor *Origin
+	lookup     lookup
+	probe      probe
 	// useExpired is set once renewing an expired identity has failed.
 	useExpired bool
 }

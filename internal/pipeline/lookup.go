@@ -15,6 +15,8 @@ import (
 const (
 	maxProbes     = 32
 	probeAttempts = 3
+	// maxWebLookups is one source's share of the did:web look-ups, which its own servers can make hang.
+	maxWebLookups = 8
 )
 
 // asked is when a question to the network was put. The answer is fresh for
@@ -60,8 +62,18 @@ func (p *Pipeline) cachedIdentity(ev *event) (identity.Identity, error) {
 
 // renew tries once to replace an expired identity, which serves on if that fails.
 func (p *Pipeline) renew(ctx context.Context, l *lane) {
-	id, err := p.resolver.Refresh(ctx, l.did)
+	id, err := p.refresh(ctx, l)
 	l.useExpired = !p.settle(l, id, err)
+}
+
+func (p *Pipeline) refresh(ctx context.Context, l *lane) (identity.Identity, error) {
+	if l.did.Method() == "web" {
+		if err := l.waitingFor.webLookups.Take(ctx); err != nil {
+			return identity.Identity{}, err
+		}
+		defer l.waitingFor.webLookups.Free()
+	}
+	return p.resolver.Refresh(ctx, l.did)
 }
 
 // settle records a look-up's outcome, and reports whether it was an answer.
@@ -86,7 +98,7 @@ func (p *Pipeline) lookUp(ctx context.Context, l *lane) {
 	}
 	expired := func() bool { return !t.since.IsZero() && t.last.Sub(t.since) > p.timing.Hold }
 	for attempt := 1; !expired() || time.Since(t.last) > p.timing.Hold/4; attempt++ {
-		id, err := p.resolver.Refresh(ctx, l.did)
+		id, err := p.refresh(ctx, l)
 		if p.settle(l, id, err) {
 			return
 		}

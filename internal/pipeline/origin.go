@@ -18,6 +18,8 @@ type Origin struct {
 	Cursor *cursor.Tracker
 	// AccountLimit applies to a direct PDS. Nil sets none.
 	AccountLimit atomic.Pointer[int64]
+	// Stranger marks a discovered host that the operator has given no tier.
+	Stranger atomic.Bool
 
 	Accepted, Duplicates, Rejected, WrongHost atomic.Int64
 	LastRejection                             atomic.Pointer[api.Failure]
@@ -25,13 +27,13 @@ type Origin struct {
 	url string
 	id  endpoint.ID
 	// pds is the host of a direct PDS, and empty for a relay.
-	pds   string
-	ready task.Slots
-	bytes atomic.Int64
+	pds               string
+	ready, webLookups task.Slots
+	bytes             atomic.Int64
 }
 
 func newOrigin(url string, tracker *cursor.Tracker) *Origin {
-	return &Origin{Cursor: tracker, url: url, id: endpoint.IDOf(url), ready: make(task.Slots, maxReady)}
+	return &Origin{Cursor: tracker, url: url, id: endpoint.IDOf(url), ready: make(task.Slots, maxReady), webLookups: make(task.Slots, maxWebLookups)}
 }
 
 // NewOrigin returns the origin of a relay, or of a direct PDS, with its stored cursor.

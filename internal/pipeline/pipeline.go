@@ -47,7 +47,7 @@ type Pipeline struct {
 	policy   atomic.Pointer[Policy]
 
 	lanes  lanes
-	budget budget
+	budget *budget
 	// self is the origin of the events that the relay makes.
 	self *Origin
 
@@ -65,7 +65,7 @@ func New(j *journal.Journal, resolver *identity.Resolver, client *outbound.Clien
 	p := &Pipeline{
 		journal: j, resolver: resolver, client: client, timing: t, log: log,
 		group:      task.NewGroup(context.Background(), log),
-		budget:     budget{replaying: make(task.Slots, maxReplaying)},
+		budget:     newBudget(),
 		self:       newOrigin("", new(cursor.Tracker)),
 		probes:     pace.NewKeyed[syntax.DID](t.Refresh, identity.RefreshBurst),
 		probeSlots: make(task.Slots, maxProbes),
@@ -155,6 +155,7 @@ func (p *Pipeline) work(ctx context.Context) {
 		}
 		err := task.Recover(p.log, func() error { return p.process(ev) })
 		if w, ok := err.(wait); ok { //nolint:errorlint // a wait is never wrapped
+			ev.lane.waitingFor = ev.origin
 			p.hold(ev.lane, w)
 			continue
 		}

@@ -3,7 +3,6 @@ package simnet
 import (
 	"bytes"
 	"context"
-	"maps"
 	"strings"
 
 	"github.com/bluesky-social/indigo/api/atproto"
@@ -113,7 +112,7 @@ func (s *step) event(did syntax.DID, rev, since syntax.TID, head car.Block, now 
 
 // export returns the whole repository as a CAR, in the order in which a PDS streams it.
 func (t *tree) export(head car.Block) []byte {
-	all := []car.Block{head}
+	all, sent := []car.Block{head}, map[car.CID]bool{}
 	var walk func(*mst.Node)
 	walk = func(n *mst.Node) {
 		data := n.NodeData()
@@ -123,8 +122,8 @@ func (t *tree) export(head car.Block) []byte {
 		for _, e := range n.Entries {
 			if e.Child != nil {
 				walk(e.Child)
-			} else {
-				all = append(all, t.records[string(e.Key)])
+			} else if record := t.records[string(e.Key)]; !sent[record.CID] {
+				all, sent[record.CID] = append(all, record), true
 			}
 		}
 	}
@@ -137,7 +136,7 @@ type Records map[string]string
 
 func (t *tree) list() Records {
 	records := Records{}
-	for path, block := range maps.All(t.records) {
+	for path, block := range t.records {
 		records[path] = block.CID.String()
 	}
 	return records

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"io"
 	"net/http"
+	"runtime"
 	"slices"
 	"strconv"
 	"strings"
@@ -133,7 +134,8 @@ func (j *jetstream) deliver(e *eventlog.Entry) error {
 	if j.compress {
 		opcode, parts = websocket.BinaryMessage, j.server.asZstd(e)
 	}
-	for i, part := range parts {
+	defer runtime.KeepAlive(parts) // so that other consumers share a large one
+	for i, part := range parts.List {
 		if part.Data == nil || e.TimeUS+int64(i) < j.from || options.maxSize > 0 && len(part.Data) > options.maxSize {
 			continue
 		}

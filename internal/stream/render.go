@@ -21,9 +21,9 @@ var encoder = sync.OnceValue(func() *zstd.Encoder {
 	return e
 })
 
-func (s *Server) asZstd(e *eventlog.Entry) []eventlog.Part {
-	return e.Zstd.Get(func() (parts []eventlog.Part) {
-		for _, part := range s.asJSON(e) {
+func (s *Server) asZstd(e *eventlog.Entry) *eventlog.Parts {
+	return e.Zstd.Get(e, func() (parts []eventlog.Part) {
+		for _, part := range s.asJSON(e).List {
 			if part.Data != nil {
 				part.Data = encoder().EncodeAll(part.Data, nil)
 			}
@@ -34,8 +34,8 @@ func (s *Server) asZstd(e *eventlog.Entry) []eventlog.Part {
 }
 
 // asJSON returns an entry's Jetstream events.
-func (s *Server) asJSON(e *eventlog.Entry) []eventlog.Part {
-	return e.JSON.Get(func() []eventlog.Part {
+func (s *Server) asJSON(e *eventlog.Entry) *eventlog.Parts {
+	return e.JSON.Get(e, func() []eventlog.Part {
 		var f firehose.Frame
 		if f.Parse(e.Frame) != nil || f.DecodeOps() != nil {
 			s.skipped.Add(1)

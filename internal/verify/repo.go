@@ -17,6 +17,10 @@ import (
 // MaxRepoBlocks bounds the memory that one repository's block table takes.
 const MaxRepoBlocks = 8_000_000
 
+// Expansion bounds the records that a CAR of some size may stand for. Any number
+// of keys can name one block, and an index stores a copy for each.
+func Expansion(size int64) int64 { return 4*size + 1<<20 }
+
 // Repo is a whole repository whose blocks, tree and records were all found
 // sound. Only the position of each block is held in memory.
 type Repo struct {
@@ -62,9 +66,14 @@ func OpenRepo(ctx context.Context, file io.ReaderAt, size int64, did syntax.DID,
 	if r.Commit, err = ParseCommit(car.Block{CID: scanner.Root, Data: data}, did, now); err != nil {
 		return nil, err
 	}
+	room := Expansion(size)
 	err = r.Walk(ctx, func(path []byte, record car.CID) error {
-		if _, ok := r.blocks[record]; !ok {
+		at, ok := r.blocks[record]
+		if !ok {
 			return fmt.Errorf("%w: it lacks the record %.80q", car.ErrTruncated, path)
+		}
+		if room -= int64(at.size); room < 0 {
+			return reject.Errorf(reject.Oversized, "its keys repeat records to more than %d bytes", Expansion(size))
 		}
 		return nil
 	})

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -87,6 +88,50 @@ func TestBadCARChangesNothing(t *testing.T) {
 			require.Nil(t, n.Repo(a.DID).LastRejection)
 		})
 	}
+}
+
+func TestOneRecordUnderManyKeysIsBounded(t *testing.T) {
+	n, a, out := relayOf(t, indexing(everything))
+	n.AwaitIndexed(a)
+	record := simnet.Put(things+"/any", strings.Repeat("x", 50_000)).Record
+	var writes []simnet.Write
+	for i := range 35 {
+		writes = append(writes, simnet.Write{Path: fmt.Sprint(things, "/", i), Record: record})
+	}
+	tap := n.Tap("/subscribe")
+	out.passes(a.Home(), a.Commit(writes...).EditBlocks(func(b []car.Block) []car.Block {
+		return slices.CompactFunc(b, func(x, y car.Block) bool { return x.CID == y.CID })
+	}))
+	require.Len(t, tap.Await(35), 35)
+	n.awaitRejection(a, "oversized")
+	require.Zero(t, n.Stats().Index.Records)
+}
+
+func TestAuditDownloadDoesNotUndoLiveCommits(t *testing.T) {
+	n, a, out := relayOf(t, indexing(everything))
+	host := a.Home()
+	out.passes(host, a.Commit(simnet.Put(things+"/gone", "deleted during the download")), a.SetStatus("deactivated"))
+	kit.Eventually(t, "it is fetched", func() bool { return n.Repo(a.DID).Index != nil && n.Repo(a.DID).Index.State == "inactive" })
+	out.passes(host, a.SetStatus(""))
+	n.AwaitIndexed(a)
+	kit.Eventually(t, "the index is at rest", func() bool { return n.Stats().Index.Queued == 0 })
+
+	late := a.Commit(simnet.Put(things+"/late", "the PDS has it first"))
+	snapshot, began, finish := a.CAR(), make(chan struct{}), make(chan struct{})
+	onGetRepo(host, func(w http.ResponseWriter, _ *http.Request) bool {
+		close(began) // panics if it is fetched twice
+		<-finish
+		_, _ = w.Write(snapshot)
+		return true
+	})
+	n.Admin("POST", "/crawler/sources", `{"url": %q}`, host.URL()) // which lists the newer rev
+	<-began
+	out.passes(host, late, a.Commit(simnet.Delete(things+"/gone")))
+	n.AwaitIndexed(a)
+	head := n.Stats().Index.HeadID
+	close(finish)
+	kit.Eventually(t, "the job ends", func() bool { return n.Stats().Index.Queued == 0 })
+	require.Equal(t, head, n.Stats().Index.HeadID)
 }
 
 func TestGivenUpRepoReturnsWithItsNextCommit(t *testing.T) {

@@ -135,10 +135,11 @@ func TestSeedTakesEveryStatusButBanned(t *testing.T) {
 	require.Equal(t, int64(2), pages.Load(), "a repeated cursor ends the listing")
 	require.Equal(t, []string{""}, hosts[0].Dials(), "with no seq it starts live")
 
-	hosts[0].Refuse("subscribeRepos", http.StatusBadGateway)
-	hosts[0].Disconnect()
+	n.restart()
+	n.AwaitConnected(5)
+	n.stop()
 	_, joined := hosts[0].Join(plain)
-	hosts[0].Intercept(nil)
+	n.open()
 	n.expecting().also(joined...)
 }
 

@@ -56,6 +56,33 @@ func TestPLCFailover(t *testing.T) {
 	start(t, net, pds(host), func(s *setup) { s.PLC = append([]endpoint.Endpoint{address(broken.URL())}, s.PLC...) }).expecting().also(joined...)
 }
 
+func TestLaggingReplicaLosesNothingWhileThePrimaryIsDown(t *testing.T) {
+	replica := simnet.Serve(http.NotFound)
+	t.Cleanup(replica.Close)
+	n, a, out := relayOf(t, func(s *setup) { s.PLC = append(s.PLC, address(replica.URL())) })
+	n.net.PLC.Refuse("", http.StatusBadGateway)
+	b, joined := a.Home().Join(plain)
+	kit.Eventually(t, "it is held", func() bool { return strings.Contains(n.Repo(b.DID).Held, "does not know the DID") })
+	n.net.PLC.Intercept(nil)
+	out.also(joined...)
+}
+
+func TestStrangersCannotHoldUpOtherSources(t *testing.T) {
+	n, a, out := relayOf(t, func(s *setup) { s.timing.Request = time.Minute })
+	hanging := simnet.Serve(func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() })
+	t.Cleanup(hanging.Close)
+	stranger := n.net.NewPDS()
+	for i := range 2000 { // distinct DIDs that all lead to one server
+		event := a.Identity()
+		event.Identity.Did = "did:web:localhost%3A" + strings.Repeat("0", i%400) + strings.TrimPrefix(hanging.Name(), "localhost:")
+		stranger.Emit(event)
+	}
+	n.requestCrawl(stranger.Name()).Is(200)
+	n.awaitHeld(400)
+	_, joined := a.Home().Join(simnet.Style{Web: true})
+	out.also(joined...)
+}
+
 func TestUnresolvableAccountIsGivenUpAndRecovers(t *testing.T) {
 	n, known, out := relayOf(t, func(s *setup) { s.timing.Hold = 200 * time.Millisecond })
 	host := known.Home()

@@ -217,6 +217,52 @@ func TestInactiveAndDeletedAccounts(t *testing.T) {
 	early.Require(t, a)
 }
 
+func TestLargeAccountIsSentAgainOnItsReturn(t *testing.T) {
+	net := network(t)
+	a := withRecords(net.NewPDS(), net, things, 6000)
+	n := start(t, net, pds(a.Home()), indexing(oneApp))
+	n.track(a)
+	n.AwaitIndexed(a)
+	a.Publish(a.SetStatus("deactivated"))
+	n.AwaitIndexed(a)
+	var replica kit.Replica
+	replica.CatchUp(n.Client)
+
+	for range 20 {
+		a.Publish(a.SetStatus(""), a.SetStatus("deactivated"))
+	}
+	a.Publish(a.SetStatus(""))
+	kit.Eventually(t, "all is sent again", func() bool {
+		replica.CatchUp(n.Client)
+		return len(replica.Records[string(a.DID)]) == 6000 && !replica.Inactive[string(a.DID)]
+	})
+	require.Less(t, replica.LastID, int64(8*6000), "quick changes of status merge")
+}
+
+func TestAccountThatReturnsWhileExcludedIsShownAgain(t *testing.T) {
+	n, a, out := relayOf(t, indexing(everything))
+	out.passes(a.Home(), a.Post("hello"), a.SetStatus("deactivated"))
+	kit.Eventually(t, "it is inactive", func() bool { ix := n.Repo(a.DID).Index; return ix != nil && ix.State == "inactive" })
+	n.Admin("PATCH", "/filter", `{"excludes": [%q]}`, a.DID)
+	kit.Eventually(t, "it is purged", func() bool { return n.Stats().Index.Queued == 0 })
+	out.passes(a.Home(), a.SetStatus(""))
+	n.Admin("PATCH", "/filter", `{"excludes": []}`)
+	n.AwaitIndexed(a)
+	var replica kit.Replica
+	replica.CatchUp(n.Client)
+	replica.Require(t, a)
+}
+
+func TestIdentityAloneTracksNobody(t *testing.T) {
+	n, a, out := relayOf(t, indexing(everything))
+	n.AwaitIndexed(a)
+	stranger := withRecords(a.Home(), n.net, things, 1)
+	out.passes(a.Home(), stranger.Identity(), a.Post("later"))
+	n.AwaitIndexed(a)
+	require.False(t, n.Repo(stranger.DID).Tracked)
+	require.Contains(t, string(n.Tap("/stream?cursor=0").Await(1)[0]), `"handle":"user0.sim.test"`)
+}
+
 func TestRepoRoutes(t *testing.T) {
 	net := network(t)
 	host := net.NewPDS()

@@ -2,6 +2,7 @@ package engine_test
 
 import (
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -78,6 +79,14 @@ func TestThrottledAccountIsReleased(t *testing.T) {
 			require.Zero(t, n.Stats().ChainBreaks)
 		})
 	}
+}
+
+func TestLargeFramesCostMore(t *testing.T) {
+	n, a, out := relayOf(t, defaultTier("1000/0/10/0"))
+	large := kit.These(a.Post(strings.Repeat("x", 300_000)), a.Post(strings.Repeat("y", 300_000)))
+	a.Publish(large...)
+	n.awaitSource(a.Home(), "is throttled", func(s api.Source) bool { return s.Throttled })
+	out.also(large[0])
 }
 
 func TestBulkImportIsDelayedNotDropped(t *testing.T) {

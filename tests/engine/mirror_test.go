@@ -2,12 +2,14 @@ package engine_test
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/gorilla/websocket"
 	"github.com/stretchr/testify/require"
 
+	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/engine"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
 	"github.com/caddy-hydrant/caddy-hydrant/tests/kit"
@@ -72,18 +74,24 @@ func TestMirrorStartsANewWindow(t *testing.T) {
 }
 
 func TestMirrorKeepsItsWindowWhenTheUpstreamOnlyLags(t *testing.T) {
-	net := network(t)
-	upstream := net.NewRelay()
-	upstream.SetQuirks(simnet.Quirks{Silent: true})
-	m := start(t, net, mirror(upstream.URL()))
-	m.AwaitConnected(1)
-	events, out := posts(net.NewAccount(net.NewPDS(), plain), 12), m.expecting()
-	out.passes(upstream, events[:10]...)
+	for name, silent := range map[string]bool{"it streams lower numbers": true, "it refuses the cursor and is quiet": false} {
+		t.Run(name, func(t *testing.T) {
+			net := network(t)
+			upstream := net.NewRelay()
+			upstream.SetQuirks(simnet.Quirks{Silent: silent})
+			m := start(t, net, mirror(upstream.URL()), func(s *setup) { s.timing.Retry = 300 * time.Millisecond })
+			m.AwaitConnected(1)
+			events, out := posts(net.NewAccount(net.NewPDS(), plain), 12), m.expecting()
+			out.passes(upstream, events[:10]...)
 
-	upstream.Reset(0, events[:5]...)
-	kit.Eventually(t, "it reconnects", func() bool { return upstream.Connections() == 1 })
-	upstream.Emit(events[5:]...)
-	out.also(events[10:]...)
+			upstream.Reset(0, events[:5]...)
+			m.awaitSource(upstream, "has met the upstream again", func(s api.Source) bool {
+				return silent && upstream.Connections() == 1 || s.LastFailure != nil && strings.Contains(s.LastFailure.Detail, "behind this mirror")
+			})
+			upstream.Emit(events[5:]...)
+			out.also(events[10:]...)
+		})
+	}
 }
 
 func TestMirrorPassesQueriesUpstream(t *testing.T) {

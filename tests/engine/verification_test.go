@@ -123,9 +123,11 @@ func TestSizeLimits(t *testing.T) {
 	a.Publish(a.Commit(simnet.Put("com.example.thing/a", strings.Repeat("x", firehose.MaxRecord))))
 	sync := a.Sync()
 	sync.Sync.Blocks = append(sync.Sync.Blocks, make([]byte, firehose.MaxSyncBlocks)...)
-	a.Publish(sync)
+	padded := a.Identity()
+	padded.Identity.Handle = new(strings.Repeat("x", 40_000))
+	a.Publish(sync, padded)
 	out.passes(a.Home(), a.Commit(simnet.Put("com.example.thing/b", strings.Repeat("x", firehose.MaxRecord-100))))
-	n.AwaitRejected("oversized", 3)
+	n.AwaitRejected("oversized", 4)
 	require.Len(t, a.Home().Dials(), 1)
 }
 
@@ -220,12 +222,22 @@ func TestChainBreakIsForwarded(t *testing.T) {
 }
 
 func TestHandleIsCorrected(t *testing.T) {
-	_, a, out := relayOf(t)
+	n, a, out := relayOf(t)
+	stranger := n.net.NewPDS()
+	n.reload(pds(a.Home(), stranger))
 	a.Rename("true.test")
-	lie := a.Identity()
-	lie.Identity.Handle = new("famous.test")
-	a.Publish(lie)
-	require.Equal(t, "true.test", out.Frames(5)[4].Handle)
+	for i, c := range []struct {
+		from       *simnet.Host
+		says, want string
+	}{
+		{a.Home(), "famous.test", "true.test"}, {a.Home(), "True.test", "True.test"}, {a.Home(), "true.teſt", "true.test"},
+		{a.Home(), "handle.invalid", "handle.invalid"}, {stranger, "handle.invalid", "true.test"},
+	} {
+		event := a.Identity()
+		event.Identity.Handle = &c.says
+		c.from.Emit(event)
+		require.Equal(t, c.want, out.Frames(5 + i)[4+i].Handle)
+	}
 }
 
 // TestRecordedStory replays what two reference PDSes emitted, with the DID
