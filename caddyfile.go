@@ -14,8 +14,6 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 	"github.com/dustin/go-humanize"
-
-	"github.com/caddy-hydrant/caddy-hydrant/tiers"
 )
 
 func init() {
@@ -100,53 +98,6 @@ func (a *App) checkOptions(options []*option) error {
 var repeatable = map[string]bool{
 	"relay": true, "pds": true, "seed": true, "plc": true, "rate_tier": true, "tier_rule": true,
 	"index signals": true, "index collections": true, "index excludes": true, "index crawler": true,
-}
-
-// option is one line of a block, with the block that follows it.
-type option struct {
-	name   string
-	args   []string
-	block  []*option
-	tokens caddyfile.Segment
-}
-
-func readOption(d *caddyfile.Dispenser) *option {
-	o := &option{name: d.Val(), tokens: d.NextSegment()}
-	own := caddyfile.NewDispenser(o.tokens)
-	own.Next()
-	o.args = own.RemainingArgs()
-	for own.NextBlock(0) {
-		o.block = append(o.block, readOption(own))
-	}
-	return o
-}
-
-// indexOptions flattens an index block into the block itself and its lines.
-func (o *option) indexOptions() []*option {
-	lines := o.block
-	for _, line := range lines {
-		line.name = "index " + line.name
-	}
-	o.block = nil
-	return append([]*option{o}, lines...)
-}
-
-func (o *option) label() string { return strings.Replace(o.name, " ", ": ", 1) }
-
-func (o *option) at(err error) error {
-	d := caddyfile.NewDispenser(o.tokens)
-	d.Next()
-	return d.WrapErr(err)
-}
-
-// placed is an error that already names its line.
-type placed struct{ error }
-
-func (o *option) wrap(err error) error {
-	if p, ok := errors.AsType[placed](err); ok {
-		return p.error
-	}
-	return o.at(fmt.Errorf("%s: %w", o.label(), err))
 }
 
 func (o *option) setOn(a *App) error {
@@ -257,63 +208,6 @@ func (o *option) guest(namespace string, to *json.RawMessage) error {
 	}
 	*to = caddyconfig.JSONModuleObject(module, "via", o.args[0], nil)
 	return nil
-}
-
-func (o *option) rateTier(a *App) error {
-	define := func(name string, tier tiers.Tier, err error) error {
-		if _, defined := a.RateTiers[name]; defined {
-			err = errors.New("is defined twice")
-		}
-		if err != nil {
-			return fmt.Errorf("%s: %w", name, err)
-		}
-		if a.RateTiers == nil {
-			a.RateTiers = map[string]tiers.Tier{}
-		}
-		a.RateTiers[name] = tier
-		return nil
-	}
-	if len(o.block) > 0 && len(o.args) == 1 {
-		var tier tiers.Tier
-		for _, line := range o.block {
-			if err := line.single(func(value string) error { return tier.Set(line.name, value) })(); err != nil {
-				return placed{line.at(fmt.Errorf("rate_tier %s: %s: %w", o.args[0], line.name, err))}
-			}
-		}
-		return define(o.args[0], tier, nil)
-	}
-	pairs, err := o.pairs("NAME BASE/MUL/HOUR/DAY[/ACCOUNTS], a name and a block, or a list of NAME:BASE/MUL/HOUR/DAY[/ACCOUNTS]")
-	for _, pair := range pairs {
-		tier, parseErr := tiers.Parse(pair[1])
-		err = cmp.Or(err, define(pair[0], tier, parseErr))
-	}
-	return err
-}
-
-func (o *option) tierRule(a *App) error {
-	pairs, err := o.pairs("GLOB TIER, or a list of GLOB:TIER")
-	for _, pair := range pairs {
-		a.TierRules = append(a.TierRules, tiers.Rule{Host: pair[0], Tier: pair[1]})
-	}
-	return err
-}
-
-// pairs reads "KEY VALUE", or a list of KEY:VALUE. A key may have colons, as a host with a port does.
-func (o *option) pairs(forms string) (pairs [][2]string, err error) {
-	if len(o.args) == 0 || len(o.block) > 0 {
-		return nil, errors.New("takes " + forms)
-	}
-	if len(o.args) == 2 && !strings.Contains(o.args[0], ",") && !strings.Contains(o.args[1], ":") {
-		return [][2]string{{o.args[0], o.args[1]}}, nil
-	}
-	for _, item := range items(o.args...) {
-		colon := strings.LastIndexByte(item, ':')
-		if colon < 0 {
-			return nil, fmt.Errorf("takes %s, not %q", forms, item)
-		}
-		pairs = append(pairs, [2]string{strings.TrimSpace(item[:colon]), strings.TrimSpace(item[colon+1:])})
-	}
-	return pairs, nil
 }
 
 var _ caddyfile.Unmarshaler = (*App)(nil)

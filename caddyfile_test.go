@@ -16,8 +16,8 @@ import (
 
 	_ "github.com/caddy-hydrant/caddy-hydrant"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/fixture"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
 	_ "github.com/caddy-hydrant/caddy-hydrant/nats"
-	"github.com/caddy-hydrant/caddy-hydrant/tests/kit"
 )
 
 // These tests adapt and validate, which dials nothing. None starts a configuration.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"go.uber.org/zap"
 
@@ -143,8 +144,12 @@ func (f *follower) restart(ctx context.Context, cause error) error {
 	f.restarted, f.futureCursors = true, 0
 	f.update(func() { f.health.sequenceChanges++ })
 	f.in.sequenceChanges.Add(1)
-	f.in.env.Log.Warn("a source's sequence changed", zap.Stringer("url", f.endpoint), zap.Int64("old_cursor", f.from.Seq), zap.Int64("new_cursor", seq), zap.NamedError("cause", cause))
-	f.in.notify(api.NoticeSequenceChanged, f.source, cause.Error())
+	if time.Since(f.announcedAt) > time.Minute { // a host may do this at every connection
+		f.announcedAt = time.Now()
+		f.in.env.Log.Warn("a source's sequence changed", zap.Stringer("url", f.endpoint),
+			zap.Int64("old_cursor", f.from.Seq), zap.Int64("new_cursor", seq), zap.NamedError("cause", cause))
+		f.in.notify(api.NoticeSequenceChanged, f.source, cause.Error())
+	}
 	return &fault{kind: faultSequence, err: cause, again: true}
 }
 

@@ -19,7 +19,7 @@ const maxSources = 50_000
 // hosts in the last day. Removing a host does not give its place back.
 const (
 	storedAdmissions store.Table[[]int64] = "admissions"
-	admissionsKey                         = "request_crawl"
+	admissionsKey    string               = "request_crawl"
 )
 
 // RequestCrawl wakes a known host, or adds a new one that proves to be a PDS.

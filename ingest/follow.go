@@ -35,7 +35,7 @@ type follower struct {
 
 	// These last from one connection to the next.
 	futureCursors, undecodables int
-	skippedAt                   time.Time
+	skippedAt, announcedAt      time.Time
 	// restarted is set from a sequence change until the next event.
 	restarted bool
 	// window is the tally at the start of the current authority window.

@@ -98,7 +98,7 @@ func (s *source) throttleReason(counts account.Counts) string {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if limit := s.tier.AccountLimit; limit != nil && counts.Throttled > 0 && counts.Active >= *limit {
-		return fmt.Sprintf("at the account_limit of tier %s (%d); %d more wait", s.tierName, *limit, counts.Throttled)
+		return fmt.Sprintf("at the account_limit of tier %s (%d), with %d more waiting", s.tierName, *limit, counts.Throttled)
 	}
 	if now := time.Now(); now.Sub(s.health.pacedUntil) < pacedLingers {
 		_, lag := s.health.meter.read(now, true)

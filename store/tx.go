@@ -77,13 +77,11 @@ func (tx *Tx) ScanBack(bucket Bucket, prefix, before []byte) iter.Seq2[[]byte, [
 			return
 		}
 		c := b.Cursor()
-		k, v := c.Seek(before)
-		if k == nil {
-			k, v = c.Last()
-		} else {
-			k, v = c.Prev()
+		first := c.Prev
+		if k, _ := c.Seek(before); k == nil {
+			first = c.Last
 		}
-		for ; k != nil && bytes.HasPrefix(k, prefix); k, v = c.Prev() {
+		for k, v := first(); k != nil && bytes.HasPrefix(k, prefix); k, v = c.Prev() {
 			if !yield(k, v) {
 				return
 			}

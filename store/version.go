@@ -14,7 +14,7 @@ var migrations []migration
 
 const (
 	formats   Table[int] = "format"
-	formatKey            = "version"
+	formatKey string     = "version"
 )
 
 // upgrade stamps a new file, and brings an older one up to date in one transaction.

@@ -9,13 +9,13 @@ import (
 	"github.com/ipfs/go-cid"
 )
 
-// MaxRecordJSON is the largest JSON form of one record, in bytes.
-const MaxRecordJSON = 2 << 20
+// maxRecordJSON is the largest JSON form of one record, in bytes.
+const maxRecordJSON = 2 << 20
 
 // AppendJSON appends a record as atproto JSON. For anything outside the
 // atproto data model it returns dst unchanged, with the cause.
 func AppendJSON(dst, record []byte) ([]byte, error) {
-	c := converter{Reader: NewReader(record), out: dst, limit: len(dst) + MaxRecordJSON}
+	c := converter{Reader: NewReader(record), out: dst, limit: len(dst) + maxRecordJSON}
 	c.object(1)
 	if err := c.End(); err != nil {
 		return dst, err
@@ -55,7 +55,7 @@ func (c *converter) value(depth int) {
 		}
 	}
 	if len(c.out) > c.limit {
-		c.Fail(fmt.Errorf("record exceeds %d bytes as JSON", MaxRecordJSON))
+		c.Fail(fmt.Errorf("record exceeds %d bytes as JSON", maxRecordJSON))
 	}
 }
 
@@ -69,7 +69,7 @@ func (c *converter) link() {
 }
 
 func (c *converter) array(depth int) {
-	if depth > MaxDepth {
+	if depth > maxDepth {
 		c.Fail(errTooDeep)
 	}
 	c.out = append(c.out, '[')
@@ -83,7 +83,7 @@ func (c *converter) array(depth int) {
 }
 
 func (c *converter) object(depth int) {
-	if depth > MaxDepth {
+	if depth > maxDepth {
 		c.Fail(errTooDeep)
 	}
 	var (

@@ -77,13 +77,13 @@ func TestAppendJSON(t *testing.T) {
 		require.NoError(t, err)
 		require.Equal(t, want, string(text))
 	}
-	_, err := AppendJSON(nil, nested(MaxDepth))
+	_, err := AppendJSON(nil, nested(maxDepth))
 	require.NoError(t, err)
 
 	for cause, record := range map[string][]byte{
 		"floats":        append(field(), 0xfb, 0x3f, 0xf8, 0, 0, 0, 0, 0, 0),
 		"UTF-8":         field().Text("\xff"),
-		"nested deeper": nested(MaxDepth + 1),
+		"nested deeper": nested(maxDepth + 1),
 		"64 bits":       append(field(), 0x1b, 0xff, 0, 0, 0, 0, 0, 0, 0),
 		"repeats a key": Writer{}.Map(3).Text("b").Int(1).Text("a").Int(2).Text("b").Int(3),
 		"ends early":    field().Array(1 << 30),

@@ -9,8 +9,8 @@ import (
 	"unicode/utf8"
 )
 
-// MaxDepth is the deepest nesting of maps and arrays that is read.
-const MaxDepth = 64
+// maxDepth is the deepest nesting of maps and arrays that is read.
+const maxDepth = 64
 
 const (
 	majorUint byte = iota
@@ -34,7 +34,7 @@ const (
 var (
 	majorNames   = [...]string{"an integer", "an integer", "bytes", "a string", "an array", "a map", "a link", "a simple value"}
 	errTruncated = errors.New("CBOR ends early")
-	errTooDeep   = fmt.Errorf("nested deeper than %d levels", MaxDepth)
+	errTooDeep   = fmt.Errorf("nested deeper than %d levels", maxDepth)
 )
 
 // Reader walks one buffer without copying: the slices it returns alias the
@@ -220,7 +220,7 @@ func (r *Reader) skip(depth int) {
 	case majorText:
 		r.Text()
 	case majorArray, majorMap:
-		if depth >= MaxDepth {
+		if depth >= maxDepth {
 			r.Fail(errTooDeep)
 		}
 		for n := r.count(first >> 5); n > 0 && r.err == nil; n-- {

@@ -78,7 +78,7 @@ func (e *Engine) TakeDown(ctx context.Context, did syntax.DID, down bool) error 
 
 // Backup hands send a consistent copy of the database. The copy is made on
 // disk first, so that a slow download holds no transaction open.
-func (e *Engine) Backup(ctx context.Context, send func(copy *os.File, size int64)) error {
+func (e *Engine) Backup(ctx context.Context, send func(file *os.File, size int64)) error {
 	if err := e.Journal.Checkpoint(ctx); err != nil {
 		return err
 	}

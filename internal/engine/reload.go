@@ -20,7 +20,7 @@ const (
 	roles store.Table[role] = "role"
 	// pauses stores what is paused, so that nothing stored means all running.
 	pauses     store.Table[api.Ingestion] = "paused"
-	settingKey                            = "value"
+	settingKey string                     = "value"
 )
 
 func invert(i api.Ingestion) api.Ingestion {

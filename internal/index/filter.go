@@ -18,7 +18,7 @@ import (
 
 const (
 	filters   store.Table[storedFilter] = "index_filter"
-	filterKey                           = "filter"
+	filterKey string                    = "filter"
 
 	sweepChunk = 2000
 )
@@ -83,12 +83,12 @@ func parsePatterns(name string, patterns []string) (nsid.Set, error) {
 	return set, nil
 }
 
-// Admits reports whether the account may be tracked at all.
-func (f *Filter) Admits(did syntax.DID) bool { return !f.excludes[did] && f.shard.Has(did) }
+// admits reports whether the account may be tracked at all.
+func (f *Filter) admits(did syntax.DID) bool { return !f.excludes[did] && f.shard.Has(did) }
 
 // Discovers reports whether an account that has these collections is tracked.
 func (f *Filter) Discovers(did syntax.DID, collections []string) bool {
-	return (f.Mode == api.ModeFull || f.signals.HasAny(collections)) && f.Admits(did)
+	return (f.Mode == api.ModeFull || f.signals.HasAny(collections)) && f.admits(did)
 }
 
 // Scope changes whenever a finished crawl may have passed over accounts that are now wanted.
@@ -190,7 +190,7 @@ func (t *txn) startSweep(s sweep) {
 
 func (t *txn) review(r *repo, s sweep) {
 	switch {
-	case !t.filter.Admits(r.did):
+	case !t.filter.admits(r.did):
 		r.untrack()
 	case !r.tracked:
 		if r.pinned {

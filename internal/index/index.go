@@ -22,7 +22,7 @@ import (
 
 const (
 	states   store.Table[state] = "index_state"
-	stateKey                    = "state"
+	stateKey string             = "state"
 )
 
 // state is the index's own progress and totals.

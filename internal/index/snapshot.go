@@ -64,7 +64,7 @@ func (ix *Index) Apply(ctx context.Context, job Job, snapshot *verify.Repo) erro
 		}
 		if firehose.CheckPath(c.path) != nil || keepable(c.cbor, &scratch) != nil {
 			ix.skipped.Add(1)
-			return nil
+			return nil //nolint:nilerr // a bad record costs only itself
 		}
 		d.chunk, d.bytes = append(d.chunk, c), d.bytes+len(c.cbor)
 		if len(d.chunk) < chunkRecords && d.bytes < chunkBytes {

@@ -13,7 +13,7 @@ import (
 // Track tracks accounts whatever their collections, and returns those that were not tracked.
 func (ix *Index) Track(dids []syntax.DID) ([]syntax.DID, error) {
 	for _, did := range dids {
-		if !ix.Filter().Admits(did) {
+		if !ix.Filter().admits(did) {
 			return nil, api.Conflict("%s is excluded by the filter, or is in another shard", did)
 		}
 	}
@@ -75,7 +75,7 @@ func (ix *Index) Offer(listed []api.ListedRepo, signalled bool, progress func(*s
 	return ix.write(func(t *txn) error {
 		for _, item := range listed {
 			did, err := syntax.ParseDID(item.DID)
-			if err != nil || !t.filter.Admits(did) {
+			if err != nil || !t.filter.admits(did) {
 				continue
 			}
 			if err := t.edit(did, func(r *repo) error { t.offer(r, item, signalled); return nil }); err != nil {
@@ -117,7 +117,7 @@ func (ix *Index) Wants(did syntax.DID, passedBefore bool, collections []string) 
 	if err != nil || r.tracked {
 		return true
 	}
-	if r.dismissed || !filter.Admits(did) {
+	if r.dismissed || !filter.admits(did) {
 		return false
 	}
 	if filter.Discovers(did, collections) {

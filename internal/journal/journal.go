@@ -28,7 +28,7 @@ import (
 
 const (
 	checkpoints   store.Table[eventlog.Mark] = "checkpoint"
-	checkpointKey                            = "log"
+	checkpointKey string                     = "log"
 )
 
 // Journal is the log together with the state that follows from it.

@@ -21,10 +21,10 @@ import (
 )
 
 const (
-	// RelayToken in a Server header tells a relay from a PDS.
-	RelayToken = "atproto-relay"
+	// relayToken in a Server header tells a relay from a PDS.
+	relayToken = "atproto-relay"
 	// Agent is sent as both the User-Agent and the Server header.
-	Agent = "caddy-hydrant (" + RelayToken + ")"
+	Agent = "caddy-hydrant (" + relayToken + ")"
 
 	maxRedirects = 5
 	maxRetryWait = time.Hour
@@ -173,8 +173,8 @@ func (c *Client) Get(ctx context.Context, target string) (*http.Response, error)
 	return resp, nil
 }
 
-// ErrBadAnswer marks a 200 answer that is too large or not the expected JSON.
-var ErrBadAnswer = errors.New("unreadable answer")
+// errBadAnswer marks a 200 answer that is too large or not the expected JSON.
+var errBadAnswer = errors.New("unreadable answer")
 
 // GetJSON decodes an answer of at most limit bytes, within the request timeout.
 func GetJSON[T any](ctx context.Context, c *Client, target string, limit int64) (value T, header http.Header, err error) {
@@ -190,10 +190,10 @@ func GetJSON[T any](ctx context.Context, c *Client, target string, limit int64) 
 		return value, nil, err
 	}
 	if int64(len(body)) > limit {
-		return value, nil, fmt.Errorf("%w: more than %d bytes", ErrBadAnswer, limit)
+		return value, nil, fmt.Errorf("%w: more than %d bytes", errBadAnswer, limit)
 	}
 	if err := json.Unmarshal(body, &value); err != nil {
-		return value, nil, fmt.Errorf("%w: %w", ErrBadAnswer, err)
+		return value, nil, fmt.Errorf("%w: %w", errBadAnswer, err)
 	}
 	return value, resp.Header, nil
 }

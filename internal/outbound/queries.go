@@ -29,7 +29,7 @@ var ErrRelay = errors.New("the server is a relay, not a PDS")
 
 // IsRelay reports whether a relay sent these response headers.
 func IsRelay(header http.Header) bool {
-	return slices.ContainsFunc(header.Values("Server"), func(v string) bool { return strings.Contains(v, RelayToken) })
+	return slices.ContainsFunc(header.Values("Server"), func(v string) bool { return strings.Contains(v, relayToken) })
 }
 
 // CheckPDS returns an error unless the server describes itself as a PDS.
@@ -60,7 +60,7 @@ func (c *Client) RepoStatus(ctx context.Context, pds endpoint.Endpoint, did synt
 	case err != nil:
 		return status, fmt.Errorf("getRepoStatus: %w", err)
 	case status.DID != string(did) || len(status.Status) > 64:
-		return status, fmt.Errorf("getRepoStatus: %w", ErrBadAnswer)
+		return status, fmt.Errorf("getRepoStatus: %w", errBadAnswer)
 	}
 	return status, nil
 }

@@ -8,8 +8,8 @@ import (
 	"errors"
 )
 
-// ErrCorrupt means that a stored record is shorter than its fields.
-var ErrCorrupt = errors.New("stored record is corrupt")
+// errCorrupt means that a stored record is shorter than its fields.
+var errCorrupt = errors.New("stored record is corrupt")
 
 // Writer appends fields.
 type Writer []byte
@@ -46,14 +46,14 @@ type Reader struct {
 // NewReader returns a reader of b.
 func NewReader(b []byte) Reader { return Reader{buf: b} }
 
-// Err returns ErrCorrupt if a field could not be read.
+// Err returns an error if a field could not be read.
 func (r *Reader) Err() error { return r.err }
 
 // Uint reads an unsigned integer.
 func (r *Reader) Uint() uint64 {
 	v, n := binary.Uvarint(r.buf)
 	if n <= 0 {
-		r.buf, r.err = nil, ErrCorrupt
+		r.buf, r.err = nil, errCorrupt
 		return 0
 	}
 	r.buf = r.buf[n:]
@@ -67,7 +67,7 @@ func (r *Reader) Int() int64 { return int64(r.Uint()) }
 func (r *Reader) Bytes() []byte {
 	n := r.Uint()
 	if n > uint64(len(r.buf)) {
-		r.buf, r.err = nil, ErrCorrupt
+		r.buf, r.err = nil, errCorrupt
 		return nil
 	}
 	b := r.buf[:n:n]

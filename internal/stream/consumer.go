@@ -85,7 +85,7 @@ func (s *Server) serve(req *Request, c *consumer, send func(context.Context) err
 	defer s.leave(c)
 	ws, err := upgrader.Upgrade(hijacker{req.W}, req.R, req.W.Header())
 	if err != nil {
-		return nil //nolint:nilerr // Upgrade has answered
+		return nil // Upgrade has answered
 	}
 	c.conn = ws.NetConn()
 	hangUp := func() { _ = ws.Close() }

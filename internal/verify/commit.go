@@ -12,8 +12,8 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/reject"
 )
 
-// MaxClockSkew is how far in the future a rev may lie.
-const MaxClockSkew = 5 * time.Minute
+// maxClockSkew is how far in the future a rev may lie.
+const maxClockSkew = 5 * time.Minute
 
 // Commit is a repository's signed root.
 type Commit struct {
@@ -35,7 +35,7 @@ func ParseCommit(block car.Block, did syntax.DID, now time.Time) (Commit, error)
 	if c.DID != did {
 		return c, reject.Errorf(reject.CommitMismatch, "the signed commit belongs to %.80q", c.DID)
 	}
-	if at := c.Rev.Time(); at.After(now.Add(MaxClockSkew)) {
+	if at := c.Rev.Time(); at.After(now.Add(maxClockSkew)) {
 		return c, reject.Errorf(reject.FutureRev, "rev %s is dated %s", c.Rev, at.Format(time.RFC3339))
 	}
 	return c, nil

@@ -14,8 +14,8 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/reject"
 )
 
-// MaxRepoBlocks bounds the memory that one repository's block table takes.
-const MaxRepoBlocks = 8_000_000
+// maxRepoBlocks bounds the memory that one repository's block table takes.
+const maxRepoBlocks = 8_000_000
 
 // Expansion bounds the records that a CAR of some size may stand for. Any number
 // of keys can name one block, and an index stores a copy for each.
@@ -54,8 +54,8 @@ func OpenRepo(ctx context.Context, file io.ReaderAt, size int64, did syntax.DID,
 		if err := checkHash(block); err != nil {
 			return nil, err
 		}
-		if len(r.blocks) == MaxRepoBlocks {
-			return nil, reject.Errorf(reject.Oversized, "repository has more than %d blocks", MaxRepoBlocks)
+		if len(r.blocks) == maxRepoBlocks {
+			return nil, reject.Errorf(reject.Oversized, "repository has more than %d blocks", maxRepoBlocks)
 		}
 		r.blocks[block.CID] = extent{uint32(scanner.Offset()) - uint32(len(block.Data)), uint32(len(block.Data))}
 	}

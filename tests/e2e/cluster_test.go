@@ -13,9 +13,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/process"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
-	"github.com/caddy-hydrant/caddy-hydrant/tests/kit"
 )
 
 const largePayload = "max_payload: 6MB"
@@ -63,7 +63,7 @@ func TestCluster(t *testing.T) {
 	sim := network(t)
 	hosts, accounts, events := populate(sim, 4, 15)
 	ingest := func(shard string) *server {
-		return run(t, simulated(sim, urls("pds", hosts...), "shard "+shard, "publish "+cluster, "replicas 3", "}"))
+		return run(t, simulated(sim, pds(hosts...), "shard "+shard, "publish "+cluster, "replicas 3", "}"))
 	}
 	single, doubled, twin := ingest("0/2"), ingest("1/2"), ingest("1/2")
 	edge := simulated(sim, "mirror "+cluster, "}")
@@ -109,7 +109,7 @@ func TestNATSOutageSmallPayloadAndNewStream(t *testing.T) {
 	sim, n := network(t), newNATS(t)
 	hosts, accounts, events := populate(sim, 1, 1)
 	a := accounts[0]
-	node := run(t, simulated(sim, urls("pds", hosts...), "publish nats "+n.URL()))
+	node := run(t, simulated(sim, pds(hosts...), "publish nats "+n.URL()))
 	edge := run(t, simulated(sim, "mirror nats "+n.URL()))
 	node.awaitCluster("buffers", func(c *api.ClusterStats) bool { return c.Lag == 4 && !c.Connected && c.Error != "" })
 
@@ -146,7 +146,7 @@ func TestNATSWithTLSAndAPassword(t *testing.T) {
 	secured := func(password string) string {
 		return fmt.Sprintf("nats tls://u:%s@%s {\ntls_ca %s\ntls_cert %[3]s\ntls_key %s\n}", password, process.Address(n.Port), cert, key)
 	}
-	run(t, simulated(sim, urls("pds", hosts...), "publish "+secured("hunter2")))
+	run(t, simulated(sim, pds(hosts...), "publish "+secured("hunter2")))
 	run(t, simulated(sim, "mirror "+secured("hunter2"))).Firehose("cursor=0").Expect(events)
 	refused := run(t, simulated(sim, "mirror "+secured("guessing")))
 	refused.awaitClusterError("Authorization Violation")

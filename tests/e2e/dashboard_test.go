@@ -19,9 +19,9 @@ import (
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/process"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
-	"github.com/caddy-hydrant/caddy-hydrant/tests/kit"
 )
 
 // browse opens a page in headless Chromium, and fails the test on any script error.
@@ -82,7 +82,7 @@ func TestDashboard(t *testing.T) {
 	}
 	s := newServer(t, caddyBinary(t))
 	site := "\nhandle_path /some/where/* {\n" + basicAuth(t) + "\nhydrant_admin\n}" + process.OpenAdmin
-	options := simulated(sim, urls("pds", hosts...), "index {", "mode full", "}")
+	options := simulated(sim, pds(hosts...), "index {", "mode full", "}")
 	require.NoError(t, s.Configure(site, options...))
 	require.NoError(t, s.Start())
 	s.Admin("PUT", "/pds/banned", `{"host": "127.0.*"}`)

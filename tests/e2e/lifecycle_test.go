@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -16,15 +17,15 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/fixture"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/process"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
-	"github.com/caddy-hydrant/caddy-hydrant/tests/kit"
 )
 
 func TestReloadValidateAndShutdown(t *testing.T) {
 	sim := network(t)
 	hosts, accounts, events := populate(sim, 2, 1)
-	first := simulated(sim, urls("pds", hosts[0]))
+	first := simulated(sim, pds(hosts[0]))
 	s := run(t, first)
 	tap := s.Firehose("cursor=0")
 	tap.Expect(events[:4])
@@ -40,7 +41,7 @@ func TestReloadValidateAndShutdown(t *testing.T) {
 	require.Contains(t, string(out), "is locked by another process")
 
 	// Apps start in random order, so several tries cover a failure before and after ours.
-	both := simulated(sim, urls("pds", hosts...))
+	both := simulated(sim, pds(hosts...))
 	taken, err := net.Listen("tcp", "127.0.0.1:0")
 	require.NoError(t, err)
 	defer taken.Close()
@@ -77,7 +78,7 @@ func TestReloadValidateAndShutdown(t *testing.T) {
 func TestShutdownIsNotHeldUp(t *testing.T) {
 	sim := network(t)
 	hosts, accounts, _ := populate(sim, 1, 1)
-	s := run(t, simulated(sim, urls("pds", hosts...), "index {", "mode full", "}"))
+	s := run(t, simulated(sim, pds(hosts...), "index {", "mode full", "}"))
 	_, err := s.Dial("/subscribe") // never read
 	require.NoError(t, err)
 	for i := range 30 {
@@ -97,7 +98,7 @@ func TestShutdownIsNotHeldUp(t *testing.T) {
 func TestStreamsBehindOtherDirectives(t *testing.T) {
 	sim := network(t)
 	hosts, _, events := populate(sim, 1, 1)
-	options := "hydrant {\n" + strings.Join(simulated(sim, urls("pds", hosts...)), "\n") + "\n}\n"
+	options := "hydrant {\n" + strings.Join(simulated(sim, pds(hosts...)), "\n") + "\n}\n"
 	s := run(t, simulated(sim))
 	for _, c := range [][2]string{{"", ""}, {"", "log"}, {"metrics", ""}, {"", "encode gzip zstd"}, {"", "header -X-Unused"}} {
 		require.NoError(t, s.Write(options+c[0], s.URL()+" {\n"+c[1]+"\nhydrant\nrespond \"next handler\"\n}"))
@@ -106,6 +107,20 @@ func TestStreamsBehindOtherDirectives(t *testing.T) {
 		s.Do("GET", "/elsewhere", "").Is(200, "next handler")
 		require.Contains(t, s.Do("GET", "/health", "").Is(200).Header.Get("Server"), "atproto-relay")
 	}
+}
+
+func TestTenThousandWantedDIDs(t *testing.T) {
+	sim := network(t)
+	hosts, accounts, events := populate(sim, 1, 2)
+	servers := regexp.MustCompile(`(?s)servers \{.*?\}`).Find(fixture.Read(t, fixture.Path("Caddyfile.example")))
+	s := newServer(t, caddyBinary(t))
+	require.NoError(t, s.Write(fmt.Sprintf("%s\nhydrant {\nplc %s\n%s\n}", servers, sim.PLC.URL(), pds(hosts...)), s.URL()+" {\nhydrant\n}"))
+	require.NoError(t, s.Start())
+	var query strings.Builder
+	for i := range 9999 {
+		fmt.Fprintf(&query, "wantedDids=did%%3Aplc%%3A%024d&", i)
+	}
+	s.Firehose(query.String() + "cursor=0&wantedDids=" + string(accounts[1].DID)).Expect(events[4:])
 }
 
 func TestCaddyEvents(t *testing.T) {
@@ -123,7 +138,7 @@ func TestCaddyEvents(t *testing.T) {
 func TestKillUnderLoad(t *testing.T) {
 	sim, rng := network(t), rand.New(rand.NewPCG(9, 9))
 	hosts, accounts, events := populate(sim, 4, 25)
-	s := run(t, simulated(sim, urls("pds", hosts...)))
+	s := run(t, simulated(sim, pds(hosts...)))
 	consumer, stop := follow(s.Client, 0), traffic(accounts, 1000)
 	for i := range 20 {
 		time.Sleep(time.Duration(rng.IntN(600)) * time.Millisecond)
@@ -156,7 +171,7 @@ func tearLog(t *testing.T, dataDir string) {
 func TestHoppingBetweenMirrors(t *testing.T) {
 	sim := network(t)
 	host := sim.NewPDS()
-	origin := run(t, simulated(sim, urls("pds", host)))
+	origin := run(t, simulated(sim, pds(host)))
 	one, two := run(t, simulated(sim, "mirror "+origin.URL())), run(t, simulated(sim, "mirror "+origin.URL()))
 	one.AwaitConnected(1)
 	two.AwaitConnected(1)

@@ -21,10 +21,10 @@ import (
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/fixture"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/process"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
-	"github.com/caddy-hydrant/caddy-hydrant/tests/kit"
 )
 
 const module = "github.com/caddy-hydrant/caddy-hydrant"
@@ -116,7 +116,8 @@ func (s *server) crash() {
 
 func (s *server) stop() { require.NoError(s.T, s.Stop(10*time.Second)) }
 
-func urls(option string, hosts ...*simnet.Host) string {
+func pds(hosts ...*simnet.Host) string {
+	option := "pds"
 	for _, h := range hosts {
 		option += " " + h.URL()
 	}

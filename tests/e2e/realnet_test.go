@@ -21,8 +21,8 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/fixture"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/process"
-	"github.com/caddy-hydrant/caddy-hydrant/tests/kit"
 )
 
 // script is a Node program that prints JSON lines.
@@ -80,13 +80,13 @@ func (s *script) await(part string) (lines []string) {
 func TestRealPDS(t *testing.T) {
 	binary := plainBuild(t)
 	story := node(t, "realnet.mjs", "--port", fmt.Sprint(process.FreePort()), "story", "--wait")
-	real := kit.Decode[struct{ PLC, PDS1, PDS2 string }](t, story.await("plc")[0])
+	live := kit.Decode[struct{ PLC, PDS1, PDS2 string }](t, story.await("plc")[0])
 	start := func(options ...string) *server {
-		return newServer(t, binary).run(append(options, "plc "+real.PLC))
+		return newServer(t, binary).run(append(options, "plc "+live.PLC))
 	}
-	pdses := []*kit.Client{{T: t, Base: real.PDS1}, {T: t, Base: real.PDS2}}
+	pdses := []*kit.Client{{T: t, Base: live.PDS1}, {T: t, Base: live.PDS2}}
 
-	relay := start("pds "+real.PDS1+" "+real.PDS2, "validation strict")
+	relay := start("pds "+live.PDS1+" "+live.PDS2, "validation strict")
 	open := start("allow_private_hosts")
 	for _, pds := range pdses {
 		open.Do("POST", kit.Sync("requestCrawl"), fmt.Sprintf(`{"hostname": %q}`, strings.TrimPrefix(pds.Base, "http://"))).Is(200)
@@ -94,7 +94,7 @@ func TestRealPDS(t *testing.T) {
 	seeded := start("allow_private_hosts", "seed "+open.URL())
 	fromFirehose := start("allow_private_hosts", "relay "+relay.URL(), "index {", "mode full", "}")
 	ws := strings.Replace(relay.URL(), "http", "ws", 1)
-	verifier := node(t, "consume.mjs", ws, real.PLC, "0")
+	verifier := node(t, "consume.mjs", ws, live.PLC, "0")
 	jetstream := node(t, "--input-type=module", "-e", string(fixture.Read(t, "jetstream.mjs")), ws+"/subscribe")
 	kit.Eventually(t, "the clients are connected", func() bool { return relay.Stats().Consumers == 3 })
 	for _, s := range []*server{relay, open, seeded} {
@@ -151,7 +151,7 @@ func TestRealPDS(t *testing.T) {
 		}
 	})
 
-	fromCrawl := start("index {", "mode full", "crawler "+real.PDS1+" "+real.PDS2, "}")
+	fromCrawl := start("index {", "mode full", "crawler "+live.PDS1+" "+live.PDS2, "}")
 	for name, s := range map[string]*server{"the index from the firehose": fromFirehose, "the index from a crawl": fromCrawl} {
 		t.Run(name, func(t *testing.T) {
 			kit.Eventually(t, "it is at rest", func() bool { ix := s.Stats().Index; return ix.Repos >= 5 && ix.Queued == 0 && ix.Lag == 0 })

@@ -13,8 +13,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
-	"github.com/caddy-hydrant/caddy-hydrant/tests/kit"
 )
 
 var (
@@ -193,7 +193,7 @@ func TestSimulation(t *testing.T) {
 		s.hosts = append(s.hosts, h)
 		s.join(h)
 	}
-	s.server = run(t, simulated(s.net, urls("pds", s.hosts...), "index {", "mode full", "}"))
+	s.server = run(t, simulated(s.net, pds(s.hosts...), "index {", "mode full", "}"))
 	consumer := follow(s.Client, 0)
 	s.settle(consumer)
 

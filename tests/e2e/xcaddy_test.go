@@ -50,7 +50,7 @@ func TestBuildsOutsideTheCheckout(t *testing.T) {
 		require.Equal(t, withNATS, strings.Contains(command(t, ".", binary, "build-info"), "nats-io"))
 		sim := network(t)
 		hosts, _, events := populate(sim, 2, 2)
-		newServer(t, binary).run(simulated(sim, urls("pds", hosts...))).Firehose("cursor=0").Expect(events)
+		newServer(t, binary).run(simulated(sim, pds(hosts...))).Firehose("cursor=0").Expect(events)
 	}
 
 	unpacked := t.TempDir()

@@ -15,8 +15,8 @@ import (
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/car"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
-	"github.com/caddy-hydrant/caddy-hydrant/tests/kit"
 )
 
 // onGetRepo takes over a host's getRepo.
@@ -59,7 +59,7 @@ func TestBadCARChangesNothing(t *testing.T) {
 		"oversized": {"oversized", func(*simnet.Account, *simnet.Network, []byte) http.HandlerFunc {
 			return func(w http.ResponseWriter, _ *http.Request) { w.Header().Set("Content-Length", "2000000000") }
 		}},
-		"stalled": {"too_slow", func(a *simnet.Account, _ *simnet.Network, _ []byte) http.HandlerFunc {
+		"stalled": {"too_slow", func(*simnet.Account, *simnet.Network, []byte) http.HandlerFunc {
 			return func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() }
 		}},
 	} {

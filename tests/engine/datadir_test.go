@@ -15,9 +15,9 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/engine"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/fixture"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
-	"github.com/caddy-hydrant/caddy-hydrant/tests/kit"
 )
 
 var newDataDir = flag.String("write-datadir", "", "write testdata/datadir/NAME with this version, for a new stored format")

@@ -7,9 +7,9 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/shard"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
-	"github.com/caddy-hydrant/caddy-hydrant/tests/kit"
 )
 
 func TestTwoRelaysOneLaggingAcrossARestart(t *testing.T) {

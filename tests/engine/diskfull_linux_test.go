@@ -8,7 +8,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/tests/kit"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
 )
 
 // TestFullDisk makes writes fail part of the way, through the process's file

@@ -13,8 +13,8 @@ import (
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
-	"github.com/caddy-hydrant/caddy-hydrant/tests/kit"
 )
 
 const (

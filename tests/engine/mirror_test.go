@@ -11,8 +11,8 @@ import (
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/engine"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
-	"github.com/caddy-hydrant/caddy-hydrant/tests/kit"
 )
 
 func TestMirrorCopiesBytesAndSeqs(t *testing.T) {

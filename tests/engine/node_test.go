@@ -24,11 +24,11 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/engine"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/timing"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/xrpc"
-	"github.com/caddy-hydrant/caddy-hydrant/tests/kit"
 	"github.com/caddy-hydrant/caddy-hydrant/tiers"
 )
 

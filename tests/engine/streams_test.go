@@ -17,8 +17,8 @@ import (
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
-	"github.com/caddy-hydrant/caddy-hydrant/tests/kit"
 )
 
 func TestCursors(t *testing.T) {

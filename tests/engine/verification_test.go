@@ -20,8 +20,8 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/dagcbor"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/fixture"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
-	"github.com/caddy-hydrant/caddy-hydrant/tests/kit"
 )
 
 type commit = atproto.SyncSubscribeRepos_Commit

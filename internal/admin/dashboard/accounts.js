@@ -22,8 +22,9 @@ function verdict(repo, host) {
   const rejection = repo.last_rejection
   if (repo.status === 'throttled') return ['warn', 'Its PDS is at its account limit. Give the host a higher tier, and the account is let in.']
   if (!['active', 'unknown'].includes(repo.status)) return ['warn', `Its status is ${repo.status}, so its commits are not passed on.`]
-  if (repo.held) return ['warn', `Its events are held, and none is lost so far: ${repo.held}.`]
+  // Before a hold, since a refused account is often held too, while its DID is checked again.
   if (rejection && rejection.at + 1 > revSeconds(repo.rev)) return ['bad', advice.get(rejection.reason) ?? `What it last sent was refused: ${rejection.detail}.`]
+  if (repo.held) return ['warn', `Its events are held, not dropped: ${repo.held}.`]
   if (host && host.status !== 'active') return ['warn', `The account is in order, but its PDS is ${host.status}: ${host.reason}.`]
   if (rejection) return ['good', 'It is getting through. A commit has passed since the last rejection.']
   return ['good', 'It is getting through, and nothing of it was refused lately.']
@@ -51,6 +52,7 @@ async function lookUp(did) {
       ['Signing key', repo.signing_key],
       ['Rev', repo.rev],
       ['Last rejection', failure(repo.last_rejection)],
+      ['Held', repo.held],
       ['Rejected from', repo.last_rejection?.source],
       ['Index', repo.index && `${repo.index.state}, ${count(repo.index.records)} records`],
     ])

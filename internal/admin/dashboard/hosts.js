@@ -49,6 +49,7 @@ function turnTo(wanted) {
   const shown = rows.slice(first, first + pageSize)
   table($('host-table'), columns, shown, { sorting, onSort, empty: sources.length ? 'No host matches.' : 'There are no sources yet.' })
   $('host-count').textContent = rows.length ? `${count(first + 1)}–${count(first + shown.length)} of ${count(rows.length)}` : ''
+  $('pager').hidden = rows.length <= pageSize
   $('host-previous').disabled = page === 0
   $('host-next').disabled = first + pageSize >= rows.length
 }

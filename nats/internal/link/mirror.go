@@ -93,7 +93,7 @@ func (m *mirror) checkSequence(ctx context.Context, stream jetstream.Stream) err
 		}
 		var ours, theirs firehose.Frame
 		if ours.Parse(log.Frame(head)) != nil || theirs.Parse(stored.Data) == nil && ours.Digest() == theirs.Digest() {
-			return nil
+			return nil //nolint:nilerr // ours does not parse only if it has been pruned
 		}
 	}
 	m.Log.Warn("the stream has a new sequence; starting a new window", zap.String("stream", m.Stream))
@@ -141,7 +141,7 @@ func (m *mirror) copyMessage(ctx context.Context, message jetstream.Msg) error {
 	}
 	var f firehose.Frame
 	if f.Parse(message.Data()) != nil || f.Validate() != nil || f.DecodeOps() != nil {
-		return nil // the next event shows the gap
+		return nil //nolint:nilerr // the next event shows the gap
 	}
 	if head > 0 && seq > head+1 {
 		m.recordGap(fmt.Sprintf("the stream holds no events from seq %d to %d", head+1, seq-1))
