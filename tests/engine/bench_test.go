@@ -1,50 +1,60 @@
 package engine_test
 
 import (
+	"os"
+	"path/filepath"
 	"runtime"
 	"testing"
-	"time"
 
 	"github.com/stretchr/testify/require"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
 )
 
 // BenchmarkPipeline takes signed commits from 8 sockets to a consumer's. The
-// hosts and the consumer share the process, and the heap holds the hosts' frames.
+// hosts and the consumer share the process, and count in its time and its heap.
 func BenchmarkPipeline(b *testing.B) {
-	const accounts = 2000
+	const accounts, inFlight = 2000, 2000
 	net := serialNetwork(b)
 	load := net.NewLoad(8)
-	n := start(b, net, pds(load.Hosts...), realTiming)
-	conn, err := n.Dial(firehose.Path)
+	for _, h := range load.Hosts {
+		h.SetQuirks(simnet.Quirks{Window: inFlight})
+	}
+	// The commits wait in a file, so that the heap does not grow with b.N.
+	spool, err := os.Create(filepath.Join(b.TempDir(), "frames"))
 	require.NoError(b, err)
-	var peak runtime.MemStats
-	consume := func(count int) (size int) {
-		for i := range count {
-			_, frame, err := conn.ReadMessage()
-			require.NoError(b, err)
-			if size += len(frame); i%2000 == 0 {
+	defer spool.Close()
+	offsets := []int64{0}
+	for i := range accounts + b.N {
+		size, err := spool.Write(load.Commit(i % accounts).Encode(int64(1 + i/len(load.Hosts))))
+		require.NoError(b, err)
+		offsets = append(offsets, offsets[i]+int64(size))
+	}
+
+	conn, err := start(b, net, pds(load.Hosts...), realTiming).Dial(firehose.Path)
+	require.NoError(b, err)
+	var peakHeap uint64
+	relay := func(from, to int) {
+		for sent, got := from, from; got < to; got++ {
+			for ; sent < min(to, got+inFlight); sent++ {
+				frame := make([]byte, offsets[sent+1]-offsets[sent])
+				_, err := spool.ReadAt(frame, offsets[sent])
+				require.NoError(b, err)
+				load.Home(sent).EmitRaw(frame)
+			}
+			_, _, err := conn.ReadMessage()
+			if require.NoError(b, err); got%500 == 0 {
 				var now runtime.MemStats
 				runtime.ReadMemStats(&now)
-				peak.HeapInuse = max(peak.HeapInuse, now.HeapInuse)
+				peakHeap = max(peakHeap, now.HeapInuse)
 			}
 		}
-		return size
 	}
-	for i := range accounts {
-		load.Home(i).Emit(load.Commit(i))
-	}
-	consume(accounts)
-
-	n.Admin("PATCH", "/ingestion", `{"firehose": false}`)
-	for i := range b.N {
-		load.Home(i % accounts).Emit(load.Commit(i % accounts))
-	}
+	relay(0, accounts) // resolves the identities
+	b.SetBytes(offsets[accounts] / accounts)
 	b.ResetTimer()
-	began := time.Now()
-	n.Admin("PATCH", "/ingestion", `{"firehose": true}`)
-	b.SetBytes(int64(consume(b.N) / b.N))
-	b.ReportMetric(float64(b.N)/time.Since(began).Seconds(), "commits/s")
-	b.ReportMetric(float64(peak.HeapInuse)/1e6, "heap-MB")
+	relay(accounts, accounts+b.N)
+	b.ReportMetric(float64(b.N)/b.Elapsed().Seconds(), "commits/s")
+	b.ReportMetric(float64(peakHeap)/1e6, "heap-MB")
 }
