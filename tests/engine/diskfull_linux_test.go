@@ -1,6 +1,8 @@
 package engine_test
 
 import (
+	"os"
+	"os/exec"
 	"strings"
 	"syscall"
 	"testing"
@@ -12,8 +14,19 @@ import (
 )
 
 // TestFullDisk makes writes fail part of the way, through the process's file
-// size limit. It is not parallel, so no other test runs meanwhile.
+// size limit. That would also hit other tests, and the log that go test keeps
+// for its cache, so it runs in a process of its own.
 func TestFullDisk(t *testing.T) {
+	const alone = "HYDRANT_TEST_ALONE"
+	if os.Getenv(alone) == "" {
+		t.Parallel()
+		cmd := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^TestFullDisk$", "-test.v")
+		cmd.Env = append(os.Environ(), alone+"=1")
+		output, err := cmd.CombinedOutput()
+		require.NoError(t, err, "%s", output)
+		require.Contains(t, string(output), "--- PASS: TestFullDisk")
+		return
+	}
 	net := serialNetwork(t)
 	host := net.NewPDS()
 	a, joined := host.Join(plain)

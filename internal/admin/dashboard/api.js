@@ -37,7 +37,7 @@ function toast(text, tone) {
   hideToast = setTimeout(() => box.togglePopover(false), tone === 'bad' ? 10_000 : 3000)
 }
 
-// Makes a change, after a question if one is given, and says how it went.
+// Makes a change, after a question if one is given, and says how it went. Success closes any open dialog.
 export async function change({ ask, method, path, body, done }) {
   if (ask && !confirm(ask)) return false
   try {
@@ -46,6 +46,7 @@ export async function change({ ask, method, path, body, done }) {
     toast(error.message, 'bad')
     return false
   }
+  document.querySelector('dialog[open]')?.close()
   toast(done, 'good')
   await changed()
   return true

@@ -93,28 +93,27 @@ export async function render() {
 }
 
 const ban = (host) => change({ ask: `Ban ${host}? It is disconnected at once.`, method: 'PUT', path: 'pds/banned', body: { host }, done: `Banned ${host}.` })
-const closeIf = (done) => done && $('host-dialog').close()
 
 $('host-search').oninput = () => turnTo(0)
 $('host-previous').onclick = () => turnTo(page - 1)
 $('host-next').onclick = () => turnTo(page + 1)
-$('host-close').onclick = () => closeIf(true)
-$('host-ban').onclick = () => ban(opened.host).then(closeIf)
+$('host-close').onclick = () => $('host-dialog').close()
+$('host-ban').onclick = () => ban(opened.host)
 $('host-remove').onclick = () =>
   change({
     ask: `Remove ${opened.url}? Its cursor is kept.${opened.persisted ? '' : ' It returns at the next reload, since the Caddyfile names it.'}`,
     method: 'DELETE', path: 'firehose/sources', body: { url: opened.url }, done: `Removed ${opened.host}.`,
-  }).then(closeIf)
+  })
 $('host-reset').onclick = () =>
   change({
     ask: `Reset the cursor of ${opened.url}? It starts again as a new source would.`,
     method: 'DELETE', path: 'firehose/cursors', body: { key: opened.url }, done: 'Reset the cursor.',
-  }).then(closeIf)
+  })
 
 onSubmit('add-ban', ({ host }) => ban(host))
 onSubmit('add-source', ({ url, kind }) => change({ method: 'POST', path: 'firehose/sources', body: { url, is_pds: kind === 'pds' }, done: `Added ${url}.` }))
-onSubmit('assign-tier', async ({ tier }) => {
+onSubmit('assign-tier', ({ tier }) => {
   const { host } = opened
   const request = tier ? { method: 'PUT', body: { host, tier }, done: `${host} is on tier ${tier}.` } : { method: 'DELETE', body: { host }, done: `${host} follows the rules.` }
-  closeIf(await change({ path: 'pds/tiers', ...request }))
+  return change({ path: 'pds/tiers', ...request })
 })
