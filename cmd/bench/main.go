@@ -60,6 +60,11 @@ func main() {
 			log.Fatalf("unknown scenario %q", name)
 		}
 	}
+	if *profiles != "" {
+		if err := os.MkdirAll(*profiles, 0o750); err != nil {
+			log.Fatalf("-profiles: %v", err)
+		}
+	}
 	programs := &programs{built: map[string]string{}}
 	for _, s := range scenarios {
 		if slices.Contains(flag.Args(), s.name) || flag.NArg() == 0 && !s.long {
