@@ -22,6 +22,8 @@ var (
 	simRounds = flag.Int("sim.rounds", 12, "how many rounds TestSimulation runs")
 )
 
+const resettingHosts = 40
+
 // simulation plays faults on a network, and records what a relay should make of it.
 type simulation struct {
 	*server
@@ -95,7 +97,9 @@ func (s *simulation) upheavals() map[string]func(*simnet.Account) {
 
 // resetting reports whether a host is among those that may lose their sequence.
 // Accounts do not move there, so no reset can erase the start of a migration.
-func (s *simulation) resetting(h *simnet.Host) bool { return slices.Contains(s.hosts[:40], h) }
+func (s *simulation) resetting(h *simnet.Host) bool {
+	return slices.Contains(s.hosts[:resettingHosts], h)
+}
 
 func (s *simulation) mishaps() map[string]func(*simnet.Account) {
 	return map[string]func(*simnet.Account){
@@ -129,8 +133,8 @@ func (s *simulation) playOne(faults map[string]func(*simnet.Account), a *simnet.
 }
 
 func (s *simulation) round(n int) {
-	for range 2 {
-		h := s.hosts[s.rng.IntN(40)]
+	for _, i := range s.rng.Perm(resettingHosts)[:2] { // distinct: a second reset would erase the first one's events
+		h := s.hosts[i]
 		h.Reset(0)
 		s.played["reset"]++
 		for range 1 + s.rng.IntN(4) { // sometimes enough to cover the old cursor
