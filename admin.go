@@ -14,9 +14,9 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/admin"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/web"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/api/httpio"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/serve/admin"
 )
 
 // AdminHandler serves the hydrant app's admin API and dashboard. It serves a
@@ -65,7 +65,7 @@ func (h *AdminHandler) ServeHTTP(w http.ResponseWriter, r *http.Request, _ caddy
 	}
 	switch {
 	case err != nil:
-		web.Fail(w, err)
+		httpio.Fail(w, err)
 	case !redirectToSlash(w, r):
 		admin.Serve(h.app.engine, w, r, user)
 	}

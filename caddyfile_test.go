@@ -15,8 +15,8 @@ import (
 	"golang.org/x/crypto/bcrypt"
 
 	_ "github.com/caddy-hydrant/caddy-hydrant"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/fixture"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/fixture"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 	_ "github.com/caddy-hydrant/caddy-hydrant/nats"
 )
 
@@ -148,7 +148,7 @@ func TestCaddyfilesInTheDocs(t *testing.T) {
 		}
 	}
 	require.Greater(t, len(texts), 8)
-	_, authority, _ := kit.SelfSigned(t, "operators")
+	_, authority, _ := testclient.SelfSigned(t, "operators")
 	for _, text := range texts {
 		config, err := adapt(strings.ReplaceAll(text, "/etc/caddy/operators.pem", authority))
 		require.NoError(t, err, text)

@@ -10,8 +10,8 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/web"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/xrpc"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/api/httpio"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/serve/xrpc"
 )
 
 func init() {
@@ -68,7 +68,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 		return next.ServeHTTP(w, r)
 	}
 	if err := h.app.awaitStart(r.Context()); err != nil {
-		web.Fail(w, err)
+		httpio.Fail(w, err)
 		return nil
 	}
 	clientIP, _ := caddyhttp.GetVar(r.Context(), caddyhttp.ClientIPVarKey).(string)

@@ -18,8 +18,8 @@ import (
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/engine"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/timing"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/xrpc"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/serve/xrpc"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task/timing"
 	"github.com/caddy-hydrant/caddy-hydrant/tiers"
 )
 

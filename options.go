@@ -11,14 +11,15 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 
+	"github.com/caddy-hydrant/caddy-hydrant/crawler"
+	"github.com/caddy-hydrant/caddy-hydrant/ingest"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/cluster"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/shard"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/engine"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/eventlog"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/engine/cluster"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/shard"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/eventlog"
 	"github.com/caddy-hydrant/caddy-hydrant/tiers"
 )
 
@@ -124,7 +125,7 @@ func endpoints(option string, values []string) (out []endpoint.Endpoint, err err
 	return out, nil
 }
 
-func (a *App) parseSources() (s parts.Sources, err error) {
+func (a *App) parseSources() (s ingest.Config, err error) {
 	s.NewHostLimit, s.Rewind = *cmp.Or(a.NewHostLimit, new(defaultNewHostLimit)), *cmp.Or(a.Rewind, new(int64(defaultRewind)))
 	s.IsMirror = len(items(a.Mirror)) > 0 || a.MirrorRaw != nil
 	switch {
@@ -139,23 +140,23 @@ func (a *App) parseSources() (s parts.Sources, err error) {
 	if s.Seeds, err = endpoints("seed", a.Seed); err != nil {
 		return s, err
 	}
-	kinds := map[endpoint.Endpoint]parts.SourceKind{}
+	kinds := map[endpoint.Endpoint]ingest.Kind{}
 	for _, list := range []struct {
 		option string
-		kind   parts.SourceKind
+		kind   ingest.Kind
 		values []string
-	}{{"relay", parts.Relay, a.Relay}, {"pds", parts.PDS, a.PDS}, {"mirror", parts.Mirror, []string{a.Mirror}}} {
+	}{{"relay", ingest.Relay, a.Relay}, {"pds", ingest.PDS, a.PDS}, {"mirror", ingest.Mirror, []string{a.Mirror}}} {
 		for _, item := range items(list.values...) {
-			source := parts.Source{Kind: list.kind}
-			if rest, isPDS := endpoint.CutPDSPrefix(item); isPDS && list.kind != parts.Mirror {
-				item, source.Kind = rest, parts.PDS
+			source := ingest.Named{Kind: list.kind}
+			if rest, isPDS := endpoint.CutPDSPrefix(item); isPDS && list.kind != ingest.Mirror {
+				item, source.Kind = rest, ingest.PDS
 			}
 			if source.Endpoint, err = endpoint.Parse(item); err != nil {
 				return s, fmt.Errorf("%s: %w", list.option, err)
 			}
 			if earlier, named := kinds[source.Endpoint]; !named {
 				kinds[source.Endpoint], s.Named = source.Kind, append(s.Named, source)
-			} else if earlier != source.Kind && source.Kind != parts.Mirror {
+			} else if earlier != source.Kind && source.Kind != ingest.Mirror {
 				return s, fmt.Errorf("%s: %s is named as both a relay and a PDS", list.option, source.Endpoint)
 			}
 		}
@@ -191,11 +192,11 @@ func (ix *Index) parse(share shard.Shard) (*engine.IndexOptions, error) {
 	}
 	o := &engine.IndexOptions{Filter: filter, OnlyTracked: ix.OnlyTracked}
 	for _, item := range items(ix.Crawler...) {
-		source, err := parts.ParseCrawlSource(item)
+		source, err := crawler.ParseLister(item)
 		if err != nil {
 			return nil, fmt.Errorf("index: crawler: %w", err)
 		}
-		if slices.ContainsFunc(o.Crawl, func(s parts.CrawlSource) bool { return s.Endpoint == source.Endpoint && s.Mode != source.Mode }) {
+		if slices.ContainsFunc(o.Crawl, func(s crawler.Lister) bool { return s.Endpoint == source.Endpoint && s.Mode != source.Mode }) {
 			return nil, fmt.Errorf("index: crawler: %s is named with two modes", source.Endpoint.HTTP())
 		}
 		o.Crawl = append(o.Crawl, source)

@@ -11,12 +11,11 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/car"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/identity"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/car"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/reject"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/outbound"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/reject"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/network/outbound"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/network/resolver"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 )
 
@@ -29,7 +28,7 @@ const dispatchPause = 5 * time.Millisecond
 
 // backfill works off the index's queue.
 type backfill struct {
-	env    *parts.Env
+	deps   *Deps
 	index  *index.Index
 	banned func(host string) bool
 	hosts  hosts
@@ -44,15 +43,15 @@ type backfill struct {
 
 func newBackfill(c *Crawler) *backfill {
 	return &backfill{
-		env: c.env, index: c.index, banned: c.banned, hosts: hosts{timing: c.env.Timing, all: newShare(maxRequests), byName: map[string]*host{}},
+		deps: c.deps, index: c.index, banned: c.banned, hosts: hosts{timing: c.deps.Timing, all: newShare(maxRequests), byName: map[string]*host{}},
 		verifying: make(task.Slots, max(runtime.GOMAXPROCS(0)/2, 1)), finished: task.NewBell(), busy: map[syntax.DID]bool{},
 	}
 }
 
 func (b *backfill) run(ctx context.Context) {
-	jobs := task.NewGroup(ctx, b.env.Log)
+	jobs := task.NewGroup(ctx, b.deps.Log)
 	defer jobs.Stop()
-	poll := time.NewTicker(b.env.Timing.Tick / 4)
+	poll := time.NewTicker(b.deps.Timing.Tick / 4)
 	defer poll.Stop()
 	for task.Sleep(ctx, dispatchPause) {
 		changed := b.index.Changed()
@@ -77,12 +76,12 @@ func (b *backfill) claim(class index.Class) []index.Job {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	free := maxJobs[class] - b.running[class]
-	if free == 0 || b.env.DB.Err() != nil {
+	if free == 0 || b.deps.DB.Err() != nil {
 		return nil
 	}
 	jobs, err := b.index.Due(class, free, func(did syntax.DID) bool { return b.busy[did] })
 	if err != nil {
-		b.env.Log.Error("reading the backfill queue failed", zap.Error(err))
+		b.deps.Log.Error("reading the backfill queue failed", zap.Error(err))
 		return nil
 	}
 	for _, job := range jobs {
@@ -103,21 +102,21 @@ func (b *backfill) release(job index.Job) {
 // do runs a job, and if it fails, queues it again with the reason.
 func (b *backfill) do(ctx context.Context, job index.Job) {
 	w := work{backfill: b, Job: job}
-	err := task.Recover(b.env.Log, func() error { return w.run(ctx) })
+	err := task.Recover(b.deps.Log, func() error { return w.run(ctx) })
 	if err == nil || ctx.Err() != nil {
 		return
 	}
 	if later, ok := errors.AsType[notNow](err); ok {
 		err = b.index.Defer(job, time.Duration(later))
-	} else if errors.Is(err, identity.ErrOutage) {
-		err = b.index.Defer(job, 10*b.env.Timing.Retry)
+	} else if errors.Is(err, resolver.ErrOutage) {
+		err = b.index.Defer(job, 10*b.deps.Timing.Retry)
 	} else {
 		failure := api.NewFailure(reasonFor(err), reject.DetailOf(err))
 		rejection := api.Rejection{At: failure.At, Reason: failure.Kind, Detail: failure.Detail, Source: w.identity.PDS.Host}
 		err = b.index.Fail(job, rejection, outbound.StatusOf(err).RetryAfter)
 	}
 	if err != nil {
-		task.Sleep(ctx, b.env.Timing.Retry) // storage is failing, which health reports
+		task.Sleep(ctx, b.deps.Timing.Retry) // storage is failing, which health reports
 	}
 }
 
@@ -131,7 +130,7 @@ func reasonFor(err error) string {
 		return "too_slow"
 	case errors.Is(err, errBanned):
 		return "banned"
-	case errors.Is(err, identity.ErrNotFound):
+	case errors.Is(err, resolver.ErrNotFound):
 		return reject.DIDNotFound.String()
 	case errors.Is(err, outbound.ErrRefused):
 		return "refused_address"

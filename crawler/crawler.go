@@ -1,7 +1,8 @@
 // Package crawler fills the index: it lists accounts on relays and PDSes, and
 // downloads the repositories that the index queues.
 //
-// It is driven by the hydrant app, and cannot be constructed from outside this module.
+// It takes internal types, so no program outside this module can call it, and
+// what it exports may change in any release.
 package crawler
 
 import (
@@ -11,20 +12,37 @@ import (
 	"slices"
 	"sync"
 
+	"go.uber.org/zap"
+
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/network/outbound"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/network/resolver"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task/timing"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
 
 // storedSources maps a URL to its mode.
-const storedSources store.Table[parts.CrawlMode] = "crawler_sources"
+const storedSources store.Table[Mode] = "crawler_sources"
+
+// Deps is what the crawler uses of the engine.
+type Deps struct {
+	DB       *store.DB
+	Accounts *account.Table
+	Resolver *resolver.Resolver
+	Client   *outbound.Client
+	Timing   timing.Timing
+	Log      *zap.Logger
+	// TempDir holds large downloads, and is emptied at start.
+	TempDir string
+}
 
 // Crawler runs the crawler sources and the backfill.
 type Crawler struct {
-	env    *parts.Env
+	deps   *Deps
 	index  *index.Index
 	banned func(host string) bool
 
@@ -36,9 +54,9 @@ type Crawler struct {
 }
 
 // New loads the stored sources. Nothing runs before Run.
-func New(env *parts.Env, ix *index.Index, banned func(host string) bool) (*Crawler, error) {
-	c := &Crawler{env: env, index: ix, banned: banned, sources: map[endpoint.Endpoint]*source{}}
-	stored, err := storedSources.All(env.DB)
+func New(deps *Deps, ix *index.Index, banned func(host string) bool) (*Crawler, error) {
+	c := &Crawler{deps: deps, index: ix, banned: banned, sources: map[endpoint.Endpoint]*source{}}
+	stored, err := storedSources.All(deps.DB)
 	if err != nil {
 		return nil, err
 	}
@@ -53,11 +71,11 @@ func New(env *parts.Env, ix *index.Index, banned func(host string) bool) (*Crawl
 }
 
 // Configure replaces the sources that come from the configuration.
-func (c *Crawler) Configure(configured []parts.CrawlSource) {
+func (c *Crawler) Configure(configured []Lister) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for e, s := range c.sources {
-		if !s.persisted && !slices.ContainsFunc(configured, func(want parts.CrawlSource) bool { return want.Endpoint == e }) {
+		if !s.persisted && !slices.ContainsFunc(configured, func(want Lister) bool { return want.Endpoint == e }) {
 			c.drop(e)
 		}
 	}
@@ -85,7 +103,7 @@ func (c *Crawler) drop(e endpoint.Endpoint) {
 	}
 }
 
-func (c *Crawler) replace(want parts.CrawlSource, persisted bool) {
+func (c *Crawler) replace(want Lister, persisted bool) {
 	c.drop(want.Endpoint)
 	c.sources[want.Endpoint] = &source{crawler: c, server: want.Endpoint, mode: want.Mode, persisted: persisted}
 }
@@ -95,7 +113,7 @@ func (c *Crawler) reconcile() {
 	for e := range c.sources {
 		named = append(named, e.Host)
 	}
-	c.env.Client.Trust("crawler", named)
+	c.deps.Client.Trust("crawler", named)
 	for _, s := range c.sources {
 		c.toggle(&s.loop, c.running.Crawler, s.run)
 	}
@@ -108,16 +126,16 @@ func (c *Crawler) toggle(group **task.Group, on bool, run func(context.Context))
 		(*group).Stop()
 		*group = nil
 	} else if *group == nil {
-		*group = task.NewGroup(context.Background(), c.env.Log)
+		*group = task.NewGroup(context.Background(), c.deps.Log)
 		(*group).Keep(run)
 	}
 }
 
 // AddSource stores and starts a source, replacing one with the same URL.
-func (c *Crawler) AddSource(want parts.CrawlSource) error {
+func (c *Crawler) AddSource(want Lister) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if err := storedSources.Save(c.env.DB, want.Endpoint.HTTP(), want.Mode); err != nil {
+	if err := storedSources.Save(c.deps.DB, want.Endpoint.HTTP(), want.Mode); err != nil {
 		return err
 	}
 	c.replace(want, true)
@@ -132,7 +150,7 @@ func (c *Crawler) RemoveSource(e endpoint.Endpoint) error {
 	if c.sources[e] == nil {
 		return api.NotFound("%s is not a crawler source", e.HTTP())
 	}
-	if err := storedSources.Remove(c.env.DB, e.HTTP()); err != nil {
+	if err := storedSources.Remove(c.deps.DB, e.HTTP()); err != nil {
 		return err
 	}
 	c.drop(e)
@@ -148,7 +166,7 @@ func (c *Crawler) ResetCursors(e endpoint.Endpoint) error {
 		c.toggle(&s.loop, false, nil)
 		defer c.reconcile()
 	}
-	return storedPasses.Remove(c.env.DB, e.HTTP())
+	return storedPasses.Remove(c.deps.DB, e.HTTP())
 }
 
 // Sources describes the sources, in order of URL.

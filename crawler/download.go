@@ -9,10 +9,9 @@ import (
 	"os"
 	"sync/atomic"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/car"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/car"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/reject"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/reject"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 )
 
@@ -41,18 +40,18 @@ type spool struct {
 	progress atomic.Int64
 }
 
-func download(ctx context.Context, env *parts.Env, target string) (*spool, error) {
-	s := &spool{dir: env.TempDir}
+func download(ctx context.Context, deps *Deps, target string) (*spool, error) {
+	s := &spool{dir: deps.TempDir}
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	go func() {
-		for demand := int64(minProgress); task.Sleep(ctx, env.Timing.Stall); demand = min(2*demand, maxDemand) {
+		for demand := int64(minProgress); task.Sleep(ctx, deps.Timing.Stall); demand = min(2*demand, maxDemand) {
 			if s.progress.Swap(0) < demand {
 				cancel(errTooSlow)
 			}
 		}
 	}()
-	resp, err := env.Client.Get(ctx, target)
+	resp, err := deps.Client.Get(ctx, target)
 	if err == nil {
 		defer resp.Body.Close()
 		if err = errTooLarge; resp.ContentLength <= maxRepoBytes {

@@ -6,9 +6,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/outbound"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/network/outbound"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/timing"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task/timing"
 )
 
 const (

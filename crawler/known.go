@@ -22,17 +22,17 @@ func (c *Crawler) reviewKnown(ctx context.Context) {
 		more, err := c.offerKnownPage(ctx)
 		switch {
 		case err != nil:
-			c.env.Log.Debug("reviewing known accounts failed; retrying", zap.Error(err))
-			task.Sleep(ctx, c.env.Timing.Retry)
+			c.deps.Log.Debug("reviewing known accounts failed; retrying", zap.Error(err))
+			task.Sleep(ctx, c.deps.Timing.Retry)
 		case !more:
-			task.SleepOr(ctx, c.env.Timing.Repeat, changed)
+			task.SleepOr(ctx, c.deps.Timing.Repeat, changed)
 		}
 	}
 }
 
 func (c *Crawler) offerKnownPage(ctx context.Context) (more bool, err error) {
 	const pageSize = 1000
-	all, err := storedPasses.Load(c.env.DB, knownKey)
+	all, err := storedPasses.Load(c.deps.DB, knownKey)
 	if err != nil {
 		return false, err
 	}
@@ -48,7 +48,7 @@ func (c *Crawler) offerKnownPage(ctx context.Context) (more bool, err error) {
 	}
 	var dids []syntax.DID
 	if filter.Mode == api.ModeFull || len(filter.Signals) > 0 {
-		if dids, err = c.env.Journal.Accounts.DIDs(syntax.DID(p.Cursor), pageSize); err != nil {
+		if dids, err = c.deps.Accounts.DIDs(syntax.DID(p.Cursor), pageSize); err != nil {
 			return false, err
 		}
 	}

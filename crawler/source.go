@@ -12,11 +12,10 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/nsid"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/nsid"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/outbound"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/network/outbound"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
@@ -46,7 +45,7 @@ var errFilterChanged = errors.New("the filter changed")
 type source struct {
 	crawler   *Crawler
 	server    endpoint.Endpoint
-	mode      parts.CrawlMode
+	mode      Mode
 	persisted bool
 	loop      *task.Group
 
@@ -56,16 +55,16 @@ type source struct {
 }
 
 // plan returns the source's mode under a filter, what to list, and what it cannot do.
-func (s *source) plan(filter *index.Filter) (mode parts.CrawlMode, listings []string, note string) {
+func (s *source) plan(filter *index.Filter) (mode Mode, listings []string, note string) {
 	if mode = s.mode; mode == "" {
-		if mode = parts.ByCollection; filter.Mode == api.ModeFull {
-			mode = parts.ListRepos
+		if mode = ByCollection; filter.Mode == api.ModeFull {
+			mode = ListRepos
 		}
 	}
-	if len(filter.Signals) == 0 && (mode == parts.ByCollection || filter.Mode == api.ModeFilter) {
+	if len(filter.Signals) == 0 && (mode == ByCollection || filter.Mode == api.ModeFilter) {
 		return mode, nil, "the index has no signals, so there is nothing to crawl"
 	}
-	if mode == parts.ListRepos {
+	if mode == ListRepos {
 		return mode, []string{""}, ""
 	}
 	var wildcards []string
@@ -83,17 +82,17 @@ func (s *source) plan(filter *index.Filter) (mode parts.CrawlMode, listings []st
 }
 
 func (s *source) run(ctx context.Context) {
-	env, ix := s.crawler.env, s.crawler.index
+	deps, ix := s.crawler.deps, s.crawler.index
 	for failures, said := 0, ""; ctx.Err() == nil; {
 		changed, filter := ix.FilterChanged(), ix.Filter()
 		_, listings, note := s.plan(filter)
 		if note != "" && note != said {
-			env.Log.Warn("a crawler source is limited", zap.String("url", s.server.HTTP()), zap.String("cause", note))
+			deps.Log.Warn("a crawler source is limited", zap.String("url", s.server.HTTP()), zap.String("cause", note))
 		}
 		said = note
 
 		var failure error
-		pause := env.Timing.Repeat
+		pause := deps.Timing.Repeat
 		for _, collection := range listings {
 			next, err := s.crawl(ctx, collection, filter.Scope())
 			pause, failure = min(pause, next), errors.Join(failure, err)
@@ -103,10 +102,10 @@ func (s *source) run(ctx context.Context) {
 			continue
 		case failure != nil:
 			if failures++; failures == 1 {
-				env.Log.Warn("crawling failed; retrying", zap.String("url", s.server.HTTP()), zap.Error(failure))
+				deps.Log.Warn("crawling failed; retrying", zap.String("url", s.server.HTTP()), zap.Error(failure))
 			}
 			s.report("failing", api.NewFailure("crawl", failure.Error()))
-			pause = max(task.Backoff(failures, env.Timing.Retry, 600*env.Timing.Retry), outbound.StatusOf(failure).RetryAfter)
+			pause = max(task.Backoff(failures, deps.Timing.Retry, 600*deps.Timing.Retry), outbound.StatusOf(failure).RetryAfter)
 		case len(listings) == 0:
 			s.report("idle", nil)
 		default:
@@ -119,8 +118,8 @@ func (s *source) run(ctx context.Context) {
 
 // crawl runs or resumes one pass if it is due, and returns when the next one is.
 func (s *source) crawl(ctx context.Context, collection string, scope endpoint.ID) (time.Duration, error) {
-	env, ix := s.crawler.env, s.crawler.index
-	all, err := storedPasses.Load(env.DB, s.server.HTTP())
+	deps, ix := s.crawler.deps, s.crawler.index
+	all, err := storedPasses.Load(deps.DB, s.server.HTTP())
 	if err != nil {
 		return 0, err
 	}
@@ -128,7 +127,7 @@ func (s *source) crawl(ctx context.Context, collection string, scope endpoint.ID
 		all = passes{}
 	}
 	p := all[collection]
-	if wait := env.Timing.Repeat - time.Since(time.UnixMilli(p.FinishedMS)); p.Scope == scope && wait > 0 {
+	if wait := deps.Timing.Repeat - time.Since(time.UnixMilli(p.FinishedMS)); p.Scope == scope && wait > 0 {
 		return wait, nil
 	}
 	if p.Scope != scope || p.FinishedMS != 0 {
@@ -142,7 +141,7 @@ func (s *source) crawl(ctx context.Context, collection string, scope endpoint.ID
 		listing.Params.Set("collection", collection)
 	}
 	s.report("crawling", nil)
-	return env.Timing.Repeat, outbound.List(ctx, env.Client, listing, func(page api.RepoPage, next string) error {
+	return deps.Timing.Repeat, outbound.List(ctx, deps.Client, listing, func(page api.RepoPage, next string) error {
 		if err := s.crawler.awaitRoom(ctx, func() { s.report("waiting", nil) }); err != nil {
 			return err
 		}
@@ -161,7 +160,7 @@ func (s *source) crawl(ctx context.Context, collection string, scope endpoint.ID
 // awaitRoom waits while the backfill queue is long.
 func (c *Crawler) awaitRoom(ctx context.Context, waiting func()) error {
 	for c.index.Backlogged() {
-		if waiting(); !task.Sleep(ctx, c.env.Timing.Tick) {
+		if waiting(); !task.Sleep(ctx, c.deps.Timing.Tick) {
 			break
 		}
 	}
@@ -179,7 +178,7 @@ func (s *source) report(state string, failure *api.Failure) {
 func (s *source) describe() api.CrawlSource {
 	mode, listings, note := s.plan(s.crawler.index.Filter())
 	d := api.CrawlSource{URL: s.server.HTTP(), Mode: string(mode), Persisted: s.persisted, Note: note}
-	all, _ := storedPasses.Load(s.crawler.env.DB, d.URL) // the crawl reports a failure
+	all, _ := storedPasses.Load(s.crawler.deps.DB, d.URL) // the crawl reports a failure
 	for i, collection := range listings {
 		p := all[collection]
 		if d.Listed += p.Listed; i == 0 || p.Count < d.Passes {

@@ -8,13 +8,14 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/account"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/identity"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/identity"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/reject"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/verify"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/outbound"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/reject"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/verify"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/network/outbound"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/network/resolver"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
 )
 
 var errBanned = errors.New("the account's PDS is banned")
@@ -42,7 +43,7 @@ func (w *work) run(ctx context.Context) error {
 		return w.index.Purge(w.Job)
 	}
 	// A PDS may not overrule this relay's moderation, or that of one upstream.
-	a, err := w.env.Journal.Accounts.Get(w.DID)
+	a, err := w.deps.Accounts.Get(w.DID)
 	if err != nil {
 		return err
 	}
@@ -51,20 +52,20 @@ func (w *work) run(ctx context.Context) error {
 	}
 
 	began := time.Now()
-	if w.identity, err = w.env.Resolver.Resolve(ctx, w.DID); err == nil {
+	if w.identity, err = w.deps.Resolver.Resolve(ctx, w.DID); err == nil {
 		err = w.reconcile(ctx)
 	}
 	// The cached document may name a host that the account has left, or a key that it has replaced.
 	if err != nil && w.identity.Resolved.Before(began) && suggestsStaleIdentity(err) {
 		cached, first := w.identity, err
-		if w.identity, err = w.env.Resolver.Refresh(ctx, w.DID); err == nil {
+		if w.identity, err = w.deps.Resolver.Refresh(ctx, w.DID); err == nil {
 			if err = first; w.identity.PDS != cached.PDS || !bytes.Equal(w.identity.Key, cached.Key) {
 				err = w.reconcile(ctx)
 			}
 		}
 	}
 	status, isInactive := errors.AsType[inactive](err)
-	tombstoned := errors.Is(err, identity.ErrNotFound) && (outbound.StatusOf(err).Code == http.StatusGone || a.Upstream.Status == api.StatusDeleted)
+	tombstoned := errors.Is(err, resolver.ErrNotFound) && (outbound.StatusOf(err).Code == http.StatusGone || a.Upstream.Status == api.StatusDeleted)
 	switch {
 	case status == api.StatusDeleted || tombstoned:
 		return w.index.Purge(w.Job)
@@ -101,7 +102,7 @@ func (w *work) reconcile(ctx context.Context) error {
 }
 
 func (w *work) sync(ctx context.Context) error {
-	client, pds := w.env.Client, w.identity.PDS
+	client, pds := w.deps.Client, w.identity.PDS
 	if w.Unchecked {
 		collections, err := client.Collections(ctx, pds, w.DID)
 		if err != nil {
@@ -130,7 +131,7 @@ func (w *work) sync(ctx context.Context) error {
 // fetch downloads the repository, outside every lock, and applies it if all of it is sound.
 func (w *work) fetch(ctx context.Context) error {
 	defer w.index.Fetching(w.DID)()
-	file, err := download(ctx, w.env, outbound.RepoURL(w.identity.PDS, w.DID))
+	file, err := download(ctx, w.deps, outbound.RepoURL(w.identity.PDS, w.DID))
 	if err != nil {
 		return err
 	}

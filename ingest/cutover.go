@@ -9,10 +9,9 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/cursor"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/outbound"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/network/outbound"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/cursor"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 )
 
@@ -46,7 +45,7 @@ func (f *follower) join(ctx context.Context, frame *firehose.Frame) (isNew bool,
 	case frame.Seq > from.Seq:
 		f.joined = true
 		// A PDS erases deleted accounts' events, and says when a cursor is too old. Relays do neither.
-		if from.Fingerprint != 0 && (f.outdated || f.kind != parts.PDS) && frame.Seq > from.Seq+1 {
+		if from.Fingerprint != 0 && (f.outdated || f.kind != PDS) && frame.Seq > from.Seq+1 {
 			f.recordGap("outdated_cursor", fmt.Sprintf("asked for seq %d, and got %d", from.Seq, frame.Seq))
 		}
 		return true, nil
@@ -82,10 +81,10 @@ func (f *follower) noteOutdated() {
 // refused. verdict, called once conn has ended, says whether it was.
 func (f *follower) doubtSilence(ctx context.Context, conn *outbound.Firehose) (verdict func() error) {
 	var changed error
-	doubt := task.NewGroup(ctx, f.in.env.Log)
+	doubt := task.NewGroup(ctx, f.in.deps.Log)
 	if from := f.from; from.Fingerprint != 0 {
 		doubt.Go(func(ctx context.Context) {
-			if !task.Sleep(ctx, peekRetries*f.in.env.Timing.Retry) || f.answered.Load() {
+			if !task.Sleep(ctx, peekRetries*f.in.deps.Timing.Retry) || f.answered.Load() {
 				return
 			}
 			if frame, err := f.peek(ctx, from.Seq); err == nil && frame.Name == firehose.FutureCursor && !f.answered.Load() {
@@ -102,7 +101,7 @@ func (f *follower) doubtSilence(ctx context.Context, conn *outbound.Firehose) (v
 
 func (s *source) setCursor(ctx context.Context, p cursor.Position) error {
 	s.origin.Cursor.Reset(p)
-	if err := s.in.env.Journal.Checkpoint(ctx); err != nil {
+	if err := s.in.deps.Journal.Checkpoint(ctx); err != nil {
 		return &fault{kind: faultStorage, err: err}
 	}
 	return nil
@@ -110,8 +109,8 @@ func (s *source) setCursor(ctx context.Context, p cursor.Position) error {
 
 // startOver continues after seq in a new sequence, for which a mirror starts a new window.
 func (s *source) startOver(ctx context.Context, seq int64) error {
-	if s.kind == parts.Mirror {
-		if err := s.in.env.Journal.Log.Reset(seq); err != nil {
+	if s.kind == Mirror {
+		if err := s.in.deps.Journal.Log.Reset(seq); err != nil {
 			return &fault{kind: faultStorage, err: err}
 		}
 	}
@@ -122,14 +121,14 @@ func (s *source) startOver(ctx context.Context, seq int64) error {
 // some way back from its head for a relay. Deduplication absorbs the overlap.
 func (f *follower) restart(ctx context.Context, cause error) error {
 	var seq int64
-	if f.kind != parts.PDS {
+	if f.kind != PDS {
 		head, err := f.peek(ctx, outbound.Live) // a quiet relay is a small one, whose whole window can be read
 		if err != nil {
 			return err
 		}
 		sample := head
-		if f.kind == parts.Mirror && head.Seq == 0 {
-			if sample, err = f.peek(ctx, f.in.env.Journal.Log.Oldest()); err != nil {
+		if f.kind == Mirror && head.Seq == 0 {
+			if sample, err = f.peek(ctx, f.in.deps.Journal.Log.Oldest()); err != nil {
 				return err
 			}
 		}
@@ -146,7 +145,7 @@ func (f *follower) restart(ctx context.Context, cause error) error {
 	f.in.sequenceChanges.Add(1)
 	if time.Since(f.announcedAt) > time.Minute { // a host may do this at every connection
 		f.announcedAt = time.Now()
-		f.in.env.Log.Warn("a source's sequence changed", zap.Stringer("url", f.endpoint),
+		f.in.deps.Log.Warn("a source's sequence changed", zap.Stringer("url", f.endpoint),
 			zap.Int64("old_cursor", f.from.Seq), zap.Int64("new_cursor", seq), zap.NamedError("cause", cause))
 		f.in.notify(api.NoticeSequenceChanged, f.source, cause.Error())
 	}
@@ -160,7 +159,7 @@ func (s *source) peek(ctx context.Context, seq int64) (*firehose.Frame, error) {
 		return nil, err
 	}
 	defer conn.Close()
-	patience, cancel := context.WithTimeout(ctx, peekRetries*s.in.env.Timing.Retry)
+	patience, cancel := context.WithTimeout(ctx, peekRetries*s.in.deps.Timing.Retry)
 	defer cancel()
 	defer context.AfterFunc(patience, conn.Close)()
 	for frame := new(firehose.Frame); ; {

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/endpoint"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/outbound"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/network/outbound"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
 
@@ -27,9 +27,9 @@ func (in *Ingester) RequestCrawl(ctx context.Context, e endpoint.Endpoint) error
 	if known, err := in.wakeOrCheck(e); known || err != nil {
 		return err
 	}
-	err := in.env.Client.Check(e)
+	err := in.deps.Client.Check(e)
 	if err == nil {
-		err = in.env.Client.CheckPDS(ctx, e)
+		err = in.deps.Client.CheckPDS(ctx, e)
 	}
 	switch {
 	case errors.Is(err, outbound.ErrRefused):
@@ -81,7 +81,7 @@ func (in *Ingester) wakeOrCheck(e endpoint.Endpoint) (known bool, err error) {
 }
 
 func (in *Ingester) admittedToday() ([]int64, error) {
-	times, err := storedAdmissions.Load(in.env.DB, admissionsKey)
+	times, err := storedAdmissions.Load(in.deps.DB, admissionsKey)
 	for len(times) > 0 && time.Since(time.Unix(times[0], 0)) > 24*time.Hour {
 		times = times[1:]
 	}
@@ -91,7 +91,7 @@ func (in *Ingester) admittedToday() ([]int64, error) {
 // addDiscovered stores and starts sources, together with the progress that
 // found them. The caller holds changeMu.
 func (in *Ingester) addDiscovered(found map[endpoint.Endpoint]listing, progress func(*store.Tx)) error {
-	err := in.env.DB.Update(func(tx *store.Tx) error {
+	err := in.deps.DB.Update(func(tx *store.Tx) error {
 		for e, l := range found {
 			storedSources.Put(tx, e.String(), *l.stored)
 		}

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"net"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/outbound"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/network/outbound"
 )
 
 // The kinds of last_failure.

@@ -8,11 +8,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/cursor"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/outbound"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/reject"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/reject"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/network/outbound"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/cursor"
 )
 
 const (
@@ -65,7 +64,7 @@ func (f *follower) follow(ctx context.Context) error {
 		return err
 	}
 	defer conn.Close()
-	if f.dialled = true; !f.from.Set && f.kind == parts.PDS {
+	if f.dialled = true; !f.from.Set && f.kind == PDS {
 		// If this connection brings no event, the next starts at 0: going live
 		// again would lose what the host wrote in between.
 		f.origin.Cursor.Reset(cursor.At(0))
@@ -88,11 +87,11 @@ func (f *follower) follow(ctx context.Context) error {
 
 func (s *source) subscribe(ctx context.Context, seq int64) (*outbound.Firehose, error) {
 	buffer := relayReadBuffer
-	if s.kind == parts.PDS {
+	if s.kind == PDS {
 		buffer = pdsReadBuffer
 	}
-	conn, err := s.in.env.Client.Subscribe(ctx, s.endpoint, seq, buffer)
-	if err == nil && s.kind == parts.PDS && outbound.IsRelay(conn.Header) {
+	conn, err := s.in.deps.Client.Subscribe(ctx, s.endpoint, seq, buffer)
+	if err == nil && s.kind == PDS && outbound.IsRelay(conn.Header) {
 		conn.Close()
 		return nil, outbound.ErrRelay
 	}
@@ -132,7 +131,7 @@ func (f *follower) unreadable(err error) error {
 		// Without a cursor there is no asking again, and a host that has just
 		// had a frame skipped is not worth a reconnect for each.
 		retry := f.origin.Cursor.Last().Set || f.from.Set
-		if f.undecodables++; retry && f.undecodables < strikes && time.Since(f.skippedAt) > 60*f.in.env.Timing.Retry {
+		if f.undecodables++; retry && f.undecodables < strikes && time.Since(f.skippedAt) > 60*f.in.deps.Timing.Retry {
 			return &fault{kind: faultUndecodable, err: err, again: true}
 		}
 		f.skippedAt = time.Now()
@@ -158,7 +157,7 @@ func (f *follower) handle(ctx context.Context, conn *outbound.Firehose, frame *f
 			f.noteOutdated()
 		}
 		return nil
-	case frame.Kind == firehose.Unknown && (f.kind != parts.Mirror || !validSeq):
+	case frame.Kind == firehose.Unknown && (f.kind != Mirror || !validSeq):
 		f.in.pipeline.Count(f.origin, "", errUnknownType)
 		return nil
 	case !validSeq:
@@ -174,7 +173,7 @@ func (f *follower) handle(ctx context.Context, conn *outbound.Firehose, frame *f
 		// have changed, which a reconnect finds out.
 		f.in.pipeline.Count(f.origin, frame.DID, errOutOfOrder)
 		if f.disorder == nil {
-			f.disorder = time.AfterFunc(5*f.in.env.Timing.Retry, conn.Close)
+			f.disorder = time.AfterFunc(5*f.in.deps.Timing.Retry, conn.Close)
 		}
 		return nil
 	}
@@ -184,7 +183,7 @@ func (f *follower) handle(ctx context.Context, conn *outbound.Firehose, frame *f
 	}
 	f.progressed, f.restarted, f.futureCursors, f.undecodables = true, false, 0, 0
 	f.update(func() { f.health.meter.note(time.Now(), frame.When()) })
-	if f.kind == parts.Mirror {
+	if f.kind == Mirror {
 		return f.copyFrame(ctx, frame)
 	}
 	if err := f.in.pipeline.Submit(ctx, f.origin, frame); err != nil {

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
 
@@ -34,14 +34,14 @@ func (in *Ingester) Assign(host, tier string) error {
 		return api.Invalid("%v", err)
 	}
 	return in.changeHosts(
-		func() error { return storedTiers.Save(in.env.DB, host, tier) },
+		func() error { return storedTiers.Save(in.deps.DB, host, tier) },
 		func() { in.assignments[host] = tier })
 }
 
 // Unassign returns a host to the rules.
 func (in *Ingester) Unassign(host string) error {
 	return in.changeHosts(
-		func() error { return storedTiers.Remove(in.env.DB, host) },
+		func() error { return storedTiers.Remove(in.deps.DB, host) },
 		func() { delete(in.assignments, host) })
 }
 
@@ -55,7 +55,7 @@ func (in *Ingester) Bans() []endpoint.Glob {
 // Ban disconnects the matching hosts, and keeps them from being added.
 func (in *Ingester) Ban(glob endpoint.Glob) error {
 	return in.changeHosts(
-		func() error { return storedBans.Save(in.env.DB, string(glob), time.Now().Unix()) },
+		func() error { return storedBans.Save(in.deps.DB, string(glob), time.Now().Unix()) },
 		func() {
 			if i, found := slices.BinarySearch(in.bans, glob); !found {
 				in.bans = slices.Insert(in.bans, i, glob)
@@ -66,7 +66,7 @@ func (in *Ingester) Ban(glob endpoint.Glob) error {
 // Unban lifts a ban. Its sources resume from their cursors.
 func (in *Ingester) Unban(glob endpoint.Glob) error {
 	return in.changeHosts(
-		func() error { return storedBans.Remove(in.env.DB, string(glob)) },
+		func() error { return storedBans.Remove(in.deps.DB, string(glob)) },
 		func() { in.bans = slices.DeleteFunc(in.bans, func(g endpoint.Glob) bool { return g == glob }) })
 }
 

@@ -1,7 +1,8 @@
 // Package ingest reads firehoses: it keeps the list of sources, a connection
 // and a cursor for each, their tiers and bans, and finds new ones by seeding.
 //
-// It is driven by the hydrant app, and cannot be constructed from outside this module.
+// It takes internal types, so no program outside this module can call it, and
+// what it exports may change in any release.
 package ingest
 
 import (
@@ -16,10 +17,13 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/endpoint"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/network/outbound"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/pipeline"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/journal"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task/timing"
+	"github.com/caddy-hydrant/caddy-hydrant/store"
 	"github.com/caddy-hydrant/caddy-hydrant/tiers"
 )
 
@@ -30,12 +34,23 @@ const (
 	probeRate = 20
 )
 
+// Deps is what ingest uses of the engine.
+type Deps struct {
+	DB      *store.DB
+	Journal *journal.Journal
+	Client  *outbound.Client
+	Timing  timing.Timing
+	Log     *zap.Logger
+	// Notify never blocks.
+	Notify func(api.Notice)
+}
+
 // Ingester runs the sources.
 type Ingester struct {
-	env      *parts.Env
+	deps     *Deps
 	pipeline *pipeline.Pipeline
 	group    *task.Group
-	config   atomic.Pointer[parts.Sources]
+	config   atomic.Pointer[Config]
 
 	dials, probes         *rate.Limiter
 	connected, running    atomic.Int64
@@ -54,12 +69,12 @@ type Ingester struct {
 }
 
 // New loads the stored sources, assignments and bans. Nothing is dialled before Configure.
-func New(env *parts.Env, p *pipeline.Pipeline) (*Ingester, error) {
+func New(deps *Deps, p *pipeline.Pipeline) (*Ingester, error) {
 	in := &Ingester{
-		env: env, pipeline: p, sources: map[endpoint.Endpoint]*source{},
+		deps: deps, pipeline: p, sources: map[endpoint.Endpoint]*source{},
 		dials: rate.NewLimiter(dialRate, dialRate/5), probes: rate.NewLimiter(probeRate, probeRate/5),
 	}
-	stored, err := storedSources.All(env.DB)
+	stored, err := storedSources.All(deps.DB)
 	if err != nil {
 		return nil, err
 	}
@@ -70,22 +85,22 @@ func New(env *parts.Env, p *pipeline.Pipeline) (*Ingester, error) {
 		}
 		in.sources[e] = in.newSource(e, listing{stored: &record})
 	}
-	if in.assignments, err = storedTiers.All(env.DB); err != nil {
+	if in.assignments, err = storedTiers.All(deps.DB); err != nil {
 		return nil, err
 	}
-	bans, err := storedBans.All(env.DB)
+	bans, err := storedBans.All(deps.DB)
 	if err != nil {
 		return nil, err
 	}
 	for _, glob := range slices.Sorted(maps.Keys(bans)) {
 		in.bans = append(in.bans, endpoint.Glob(glob))
 	}
-	in.group = task.NewGroup(context.Background(), env.Log)
+	in.group = task.NewGroup(context.Background(), deps.Log)
 	return in, nil
 }
 
 // Configure applies a configuration. Sources that stay keep their connections.
-func (in *Ingester) Configure(config parts.Sources, paused bool) {
+func (in *Ingester) Configure(config Config, paused bool) {
 	in.changeMu.Lock()
 	defer in.changeMu.Unlock()
 	previous := in.config.Swap(&config)
@@ -102,12 +117,12 @@ func (in *Ingester) Configure(config parts.Sources, paused bool) {
 
 	for host, tier := range in.assignments {
 		if config.Tiers.Check(tier) != nil {
-			in.env.Log.Warn("a host is assigned a tier that is no longer defined, so the rules apply", zap.String("host", host), zap.String("tier", tier))
+			in.deps.Log.Warn("a host is assigned a tier that is no longer defined, so the rules apply", zap.String("host", host), zap.String("tier", tier))
 		}
 	}
 	if previous == nil {
-		in.group.Every(in.env.Timing.Tick, in.tend)
-		in.group.Every(in.env.Timing.Tick, in.sendOwedSyncs)
+		in.group.Every(in.deps.Timing.Tick, in.tend)
+		in.group.Every(in.deps.Timing.Tick, in.sendOwedSyncs)
 	}
 	if previous == nil || !slices.Equal(previous.Seeds, config.Seeds) {
 		in.stopSeeding = in.startSeeding(in.stopSeeding, config.Seeds)
@@ -150,13 +165,13 @@ func (in *Ingester) Tiers() map[string]tiers.Tier { return in.config.Load().Tier
 // tend admits throttled accounts where there is room, and reports hosts whose state has changed.
 func (in *Ingester) tend(ctx context.Context) {
 	for _, s := range in.all() {
-		if s.kind != parts.PDS || !s.isRunning() {
+		if s.kind != PDS || !s.isRunning() {
 			continue
 		}
-		counts := in.env.Journal.Accounts.Counts(s.hostID)
-		if counts.Throttled > 0 && in.env.Journal.Log.Err() == nil {
+		counts := in.deps.Journal.Accounts.Counts(s.hostID)
+		if counts.Throttled > 0 && in.deps.Journal.Log.Err() == nil {
 			if err := in.pipeline.Admit(ctx, s.origin); err != nil && ctx.Err() == nil {
-				in.env.Log.Error("admitting throttled accounts failed", zap.Error(err))
+				in.deps.Log.Error("admitting throttled accounts failed", zap.Error(err))
 			}
 		}
 		limit := s.origin.AccountLimit.Load()
@@ -178,10 +193,10 @@ func (in *Ingester) sendOwedSyncs(ctx context.Context) {
 		return
 	}
 	if err := in.pipeline.SendOwedSyncs(ctx); err != nil && ctx.Err() == nil {
-		in.env.Log.Error("listing accounts that are owed a #sync failed", zap.Error(err))
+		in.deps.Log.Error("listing accounts that are owed a #sync failed", zap.Error(err))
 	}
 }
 
 func (in *Ingester) notify(name string, s *source, detail string) {
-	in.env.Notify(api.Notice{Name: name, Host: s.endpoint.Host, Detail: detail})
+	in.deps.Notify(api.Notice{Name: name, Host: s.endpoint.Host, Detail: detail})
 }

@@ -3,15 +3,14 @@ package ingest
 import (
 	"context"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/cursor"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/eventlog"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/cursor"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/eventlog"
 )
 
 // copyFrame puts an upstream's frame in the log as it is.
 func (s *source) copyFrame(ctx context.Context, frame *firehose.Frame) error {
-	log := s.in.env.Journal.Log
+	log := s.in.deps.Journal.Log
 	if err := log.WaitRoom(ctx); err != nil {
 		return err
 	}
@@ -26,19 +25,19 @@ func (s *source) copyFrame(ctx context.Context, frame *firehose.Frame) error {
 
 // endOfLog is a mirror's cursor. Only a log that has never held an event has none.
 func (s *source) endOfLog() cursor.Position {
-	end := s.in.env.Journal.Log.Assigned()
+	end := s.in.deps.Journal.Log.Assigned()
 	return cursor.Position{Set: end != eventlog.Mark{}, Seq: end.Seq, Fingerprint: s.loggedFingerprint(end.Seq)}
 }
 
 // isMirrored reports whether a mirror already has this event under this seq,
 // which shows that its upstream lags and has not changed its sequence.
 func (s *source) isMirrored(frame *firehose.Frame) bool {
-	return s.kind == parts.Mirror && s.loggedFingerprint(frame.Seq) == frame.Fingerprint()
+	return s.kind == Mirror && s.loggedFingerprint(frame.Seq) == frame.Fingerprint()
 }
 
 func (s *source) loggedFingerprint(seq int64) uint64 {
 	var frame firehose.Frame
-	if frame.Parse(s.in.env.Journal.Log.Frame(seq)) != nil {
+	if frame.Parse(s.in.deps.Journal.Log.Frame(seq)) != nil {
 		return 0
 	}
 	return frame.Fingerprint()

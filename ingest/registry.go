@@ -5,9 +5,8 @@ import (
 	"time"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/cursor"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/endpoint"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/cursor"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 	"github.com/caddy-hydrant/caddy-hydrant/tiers"
 )
@@ -34,19 +33,19 @@ type storedSource struct {
 
 // listing is why a source exists: the configuration, the database, or both.
 type listing struct {
-	configured parts.SourceKind
+	configured Kind
 	stored     *storedSource
 }
 
 // kind is zero for a source that is not listed at all.
-func (l listing) kind() parts.SourceKind {
+func (l listing) kind() Kind {
 	switch {
 	case l.configured != 0 || l.stored == nil:
 		return l.configured
 	case l.stored.IsPDS:
-		return parts.PDS
+		return PDS
 	}
-	return parts.Relay
+	return Relay
 }
 
 // named reports whether the operator chose the source.
@@ -57,7 +56,7 @@ func (l listing) named() bool {
 // start is where to begin without a cursor. An unset position means live.
 func (l listing) start() cursor.Position {
 	switch {
-	case l.kind() != parts.PDS:
+	case l.kind() != PDS:
 		return cursor.Position{}
 	case l.named() || l.stored.By != bySeed:
 		return cursor.At(0)
@@ -90,7 +89,7 @@ func (in *Ingester) relist(listings map[endpoint.Endpoint]listing) {
 			named = append(named, e.Host)
 		}
 	}
-	in.env.Client.Trust("sources", named)
+	in.deps.Client.Trust("sources", named)
 	for e := range listings {
 		if s := in.sources[e]; s != nil {
 			in.reconcile(s)
@@ -101,14 +100,14 @@ func (in *Ingester) relist(listings map[endpoint.Endpoint]listing) {
 // reconcile gives a source its tier, and starts or stops it. The caller holds changeMu.
 func (in *Ingester) reconcile(s *source) {
 	config := in.config.Load()
-	if s.kind == parts.PDS {
+	if s.kind == PDS {
 		name, tier := config.Tiers.Resolve(s.endpoint.Host, in.assignments[s.endpoint.Host])
 		s.setTier(name, tier)
 		s.origin.Stranger.Store(name == tiers.Default && !s.listing.named())
 	}
 	_, banned := in.banOn(s.endpoint.Host)
 	s.update(func() { s.banned = banned })
-	if banned || in.paused || config.IsMirror != (s.kind == parts.Mirror) {
+	if banned || in.paused || config.IsMirror != (s.kind == Mirror) {
 		s.stop()
 	} else {
 		s.start()
@@ -145,7 +144,7 @@ func (in *Ingester) AddSource(ctx context.Context, e endpoint.Endpoint, isPDS bo
 		}
 	}
 	l := listing{stored: &storedSource{IsPDS: isPDS, By: byOperator, At: time.Now().Unix()}}
-	if err := storedSources.Save(in.env.DB, e.String(), *l.stored); err != nil {
+	if err := storedSources.Save(in.deps.DB, e.String(), *l.stored); err != nil {
 		return err
 	}
 	in.relist(map[endpoint.Endpoint]listing{e: l})
@@ -163,7 +162,7 @@ func (in *Ingester) RemoveSource(e endpoint.Endpoint) error {
 	if in.sources[e] == nil {
 		return api.NotFound("%s is not a source", e)
 	}
-	if err := storedSources.Remove(in.env.DB, e.String()); err != nil {
+	if err := storedSources.Remove(in.deps.DB, e.String()); err != nil {
 		return err
 	}
 	in.relist(map[endpoint.Endpoint]listing{e: {}})
@@ -185,6 +184,6 @@ func (in *Ingester) moveCursor(ctx context.Context, e endpoint.Endpoint, to curs
 		s.stop()
 		defer in.reconcile(s)
 	}
-	in.env.Journal.Cursors.Tracker(endpoint.IDOf(e.String())).Reset(to)
-	return in.env.Journal.Checkpoint(ctx)
+	in.deps.Journal.Cursors.Tracker(endpoint.IDOf(e.String())).Reset(to)
+	return in.deps.Journal.Checkpoint(ctx)
 }

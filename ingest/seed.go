@@ -8,9 +8,9 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/endpoint"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/outbound"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/network/outbound"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
@@ -38,7 +38,7 @@ func (in *Ingester) startSeeding(stopPrevious context.CancelFunc, seeds []endpoi
 }
 
 func (in *Ingester) seedRepeatedly(ctx context.Context, seed endpoint.Endpoint, slots task.Slots) {
-	t := in.env.Timing
+	t := in.deps.Timing
 	began := time.Now()
 	for failures, fromTop := 0, false; ; {
 		added, err := in.seedFrom(ctx, seed, fromTop, slots)
@@ -49,9 +49,9 @@ func (in *Ingester) seedRepeatedly(ctx context.Context, seed endpoint.Endpoint, 
 		if err != nil {
 			failures++
 			pause = min(pause, max(task.Backoff(failures, 5*t.Retry, t.Repeat/24), outbound.StatusOf(err).RetryAfter))
-			in.env.Log.Warn("seeding stopped early; keeping the hosts found so far", zap.String("seed", seed.HTTP()), zap.Int("added", added), zap.Error(err))
+			in.deps.Log.Warn("seeding stopped early; keeping the hosts found so far", zap.String("seed", seed.HTTP()), zap.Int("added", added), zap.Error(err))
 		} else if failures = 0; added > 0 {
-			in.env.Log.Info("seeded hosts", zap.String("seed", seed.HTTP()), zap.Int("added", added))
+			in.deps.Log.Info("seeded hosts", zap.String("seed", seed.HTTP()), zap.Int("added", added))
 		}
 		if !task.Sleep(ctx, max(pause, t.Retry)) {
 			return
@@ -69,11 +69,11 @@ func (in *Ingester) seedFrom(ctx context.Context, seed endpoint.Endpoint, fromTo
 	defer slots.Free()
 	listing := outbound.Listing{Server: seed, Method: "com.atproto.sync.listHosts", Params: url.Values{"limit": {"1000"}}, MaxPages: maxSeedPages}
 	if !fromTop {
-		if listing.Cursor, err = storedSeedCursors.Load(in.env.DB, seed.HTTP()); err != nil {
+		if listing.Cursor, err = storedSeedCursors.Load(in.deps.DB, seed.HTTP()); err != nil {
 			return 0, err
 		}
 	}
-	err = outbound.List(ctx, in.env.Client, listing, func(page api.HostPage, next string) error {
+	err = outbound.List(ctx, in.deps.Client, listing, func(page api.HostPage, next string) error {
 		in.changeMu.Lock()
 		defer in.changeMu.Unlock()
 		if ctx.Err() != nil {
@@ -104,7 +104,7 @@ func (in *Ingester) newAmong(hosts []api.Host) map[endpoint.Endpoint]listing {
 		if err != nil || host.Status == api.HostBanned || known[e.Host] || len(known) >= maxSources {
 			continue
 		}
-		if in.Banned(e.Host) || in.env.Client.Check(e) != nil {
+		if in.Banned(e.Host) || in.deps.Client.Check(e) != nil {
 			continue
 		}
 		record := &storedSource{IsPDS: true, By: bySeed, At: time.Now().Unix()}

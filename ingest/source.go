@@ -9,11 +9,10 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/cursor"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/endpoint"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/outbound"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/network/outbound"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/pipeline"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/cursor"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 	"github.com/caddy-hydrant/caddy-hydrant/tiers"
 )
@@ -35,7 +34,7 @@ type source struct {
 	in       *Ingester
 	endpoint endpoint.Endpoint
 	hostID   endpoint.ID
-	kind     parts.SourceKind
+	kind     Kind
 	origin   *pipeline.Origin
 	// acceptedBefore is the pipeline's total when the source was added.
 	acceptedBefore int64
@@ -74,10 +73,10 @@ type health struct {
 func (in *Ingester) newSource(e endpoint.Endpoint, l listing) *source {
 	s := &source{
 		in: in, endpoint: e, hostID: endpoint.IDOf(e.Host), kind: l.kind(), listing: l,
-		origin: in.pipeline.NewOrigin(e, l.kind() == parts.PDS), acceptedBefore: in.pipeline.Accepted(),
+		origin: in.pipeline.NewOrigin(e, l.kind() == PDS), acceptedBefore: in.pipeline.Accepted(),
 		wake: task.NewBell(), retier: task.NewBell(),
 	}
-	if s.kind == parts.Mirror {
+	if s.kind == Mirror {
 		s.origin.Cursor = new(cursor.Tracker) // the log is its cursor
 	}
 	return s
@@ -113,7 +112,7 @@ func (s *source) start() {
 	if s.loop == nil {
 		s.in.running.Add(1)
 		s.health.failures, s.health.retryAt = 0, time.Time{}
-		s.loop = task.NewGroup(s.in.group.Context(), s.in.env.Log)
+		s.loop = task.NewGroup(s.in.group.Context(), s.in.deps.Log)
 		s.loop.Keep(s.run)
 	}
 }
@@ -130,7 +129,7 @@ func (s *source) stop() {
 // run keeps the source connected. It never gives up.
 func (s *source) run(ctx context.Context) {
 	f := follower{source: s}
-	if s.kind == parts.Mirror {
+	if s.kind == Mirror {
 		s.origin.Cursor.Reset(s.endOfLog())
 	}
 	for failures, woken := 0, false; ; {
@@ -142,7 +141,7 @@ func (s *source) run(ctx context.Context) {
 		if ctx.Err() != nil {
 			return
 		}
-		if f.progressed || f.dialled && time.Since(began) > 10*s.in.env.Timing.Retry {
+		if f.progressed || f.dialled && time.Since(began) > 10*s.in.deps.Timing.Retry {
 			failures = 0
 		}
 		fault := classify(err, f.dialled)
@@ -151,7 +150,7 @@ func (s *source) run(ctx context.Context) {
 		s.recordFailure(fault, failures, pause)
 
 		// Anyone may ask for a wake, so it leaves a short pause, and cannot lift a cut-off.
-		least := min(pause, s.in.env.Timing.Retry/2)
+		least := min(pause, s.in.deps.Timing.Retry/2)
 		if fault.kind == faultAuthority {
 			least = pause
 		}
@@ -178,7 +177,7 @@ func (s *source) awaitTurn(ctx context.Context, failures int) bool {
 }
 
 func (s *source) backOff(f *fault, failures int) (int, time.Duration) {
-	retry := s.in.env.Timing.Retry
+	retry := s.in.deps.Timing.Retry
 	switch {
 	case f.again:
 		return 1, task.Backoff(2, retry, 2*retry)
@@ -206,7 +205,7 @@ func (s *source) recordFailure(f *fault, failures int, pause time.Duration) {
 		s.in.notify(api.NoticeHostOffline, s, failure.Detail)
 	}
 	if failures == 1 && s.listed().named() && !errors.Is(f, errSequenceChanged) {
-		s.in.env.Log.Warn("source failed; retrying", zap.Stringer("url", s.endpoint), zap.String("kind", f.kind), zap.String("detail", failure.Detail))
+		s.in.deps.Log.Warn("source failed; retrying", zap.Stringer("url", s.endpoint), zap.String("kind", f.kind), zap.String("detail", failure.Detail))
 	}
 }
 
@@ -229,18 +228,18 @@ func (s *source) recordGap(kind, detail string) {
 	})
 	s.in.gaps.Add(1)
 	if !recent && s.listed().named() {
-		s.in.env.Log.Warn("events from a source may be missing", zap.Stringer("url", s.endpoint), zap.String("kind", kind), zap.String("detail", gap.Detail))
+		s.in.deps.Log.Warn("events from a source may be missing", zap.Stringer("url", s.endpoint), zap.String("kind", kind), zap.String("detail", gap.Detail))
 	}
 }
 
 // pace waits until a direct PDS's tier allows one more event. Meanwhile the
 // socket is not read, which is what slows the host.
 func (s *source) pace(ctx context.Context) error {
-	for s.kind == parts.PDS {
+	for s.kind == PDS {
 		var tier tiers.Tier
 		s.update(func() { tier = s.tier })
 		now := time.Now()
-		wait, short := s.limiter.Take(tier, s.in.env.Journal.Accounts.Counts(s.hostID).Active, now)
+		wait, short := s.limiter.Take(tier, s.in.deps.Journal.Accounts.Counts(s.hostID).Active, now)
 		if wait == 0 {
 			break
 		}

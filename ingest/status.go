@@ -7,9 +7,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/account"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
 )
 
 // pacedLingers keeps a host that is being slowed from flickering between statuses.
@@ -44,8 +43,8 @@ func (in *Ingester) Totals() api.SourceTotals {
 
 func (s *source) describe() api.Source {
 	var counts account.Counts
-	if s.kind == parts.PDS {
-		counts = s.in.env.Journal.Accounts.Counts(s.hostID)
+	if s.kind == PDS {
+		counts = s.in.deps.Journal.Accounts.Counts(s.hostID)
 	}
 	throttle, now := s.throttleReason(counts), time.Now()
 
@@ -53,7 +52,7 @@ func (s *source) describe() api.Source {
 	defer s.mu.Unlock()
 	h, o := &s.health, s.origin
 	d := api.Source{
-		URL: s.endpoint.String(), Host: s.endpoint.Host, IsPDS: s.kind == parts.PDS, Persisted: s.listing.stored != nil,
+		URL: s.endpoint.String(), Host: s.endpoint.Host, IsPDS: s.kind == PDS, Persisted: s.listing.stored != nil,
 		Running: s.loop != nil, Connected: h.connected, Throttled: throttle != "", LastFailure: h.lastFailure, Tier: s.tierName,
 		Stats: api.SourceStats{
 			Accepted: o.Accepted.Load(), Duplicates: o.Duplicates.Load(), Rejected: o.Rejected.Load(),
@@ -63,7 +62,7 @@ func (s *source) describe() api.Source {
 	}
 	d.Stats.Received = d.Stats.Accepted + d.Stats.Duplicates + d.Stats.Rejected
 	d.Stats.EventsPerSec, d.Stats.LagSecs = h.meter.read(now, h.pacedUntil.After(now))
-	if s.kind == parts.Relay {
+	if s.kind == Relay {
 		d.Stats.Missed = max(s.in.pipeline.Accepted()-s.acceptedBefore-d.Stats.Accepted-d.Stats.Duplicates, 0)
 	}
 	if p := o.Cursor.Safe(); p.Set {

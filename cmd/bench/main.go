@@ -13,8 +13,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/process"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/process"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
 )
 
 var (

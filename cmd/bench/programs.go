@@ -8,8 +8,8 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/process"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/process"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
 )
 
 const indigo = "github.com/bluesky-social/indigo"

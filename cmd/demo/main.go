@@ -21,7 +21,7 @@ import (
 	"golang.org/x/crypto/bcrypt"
 
 	_ "github.com/caddy-hydrant/caddy-hydrant"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/process"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/process"
 )
 
 // asCaddy makes this program Caddy, so that the demo needs only one build.

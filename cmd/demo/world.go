@@ -8,7 +8,7 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 )
 

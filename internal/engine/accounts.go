@@ -3,8 +3,6 @@ package engine
 import (
 	"context"
 	"errors"
-	"io"
-	"os"
 	"slices"
 
 	"github.com/bluesky-social/indigo/atproto/syntax"
@@ -74,30 +72,4 @@ func (e *Engine) Repos(after syntax.DID, limit int) ([]api.Repo, error) {
 // TakeDown withholds an account, or restores it.
 func (e *Engine) TakeDown(ctx context.Context, did syntax.DID, down bool) error {
 	return e.pipeline.TakeDown(ctx, did, down, !e.Options().Sources.IsMirror)
-}
-
-// Backup hands send a consistent copy of the database. The copy is made on
-// disk first, so that a slow download holds no transaction open.
-func (e *Engine) Backup(ctx context.Context, send func(file *os.File, size int64)) error {
-	if err := e.Journal.Checkpoint(ctx); err != nil {
-		return err
-	}
-	file, err := os.CreateTemp(e.TempDir, "backup-*.db")
-	if err != nil {
-		return err
-	}
-	defer os.Remove(file.Name())
-	defer file.Close()
-	defer context.AfterFunc(e.draining, func() { _ = file.Close() })()
-	if err := e.DB.Backup(file); err != nil {
-		return err
-	}
-	size, err := file.Seek(0, io.SeekCurrent)
-	if err == nil {
-		_, err = file.Seek(0, io.SeekStart)
-	}
-	if err == nil {
-		send(file, size)
-	}
-	return err
 }

@@ -18,16 +18,15 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/crawler"
 	"github.com/caddy-hydrant/caddy-hydrant/ingest"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/cluster"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/identity"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/engine/cluster"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/journal"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/outbound"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/network/outbound"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/network/resolver"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/pipeline"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/journal"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/stream"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/timing"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task/timing"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
 
@@ -36,15 +35,22 @@ const DatabaseFile = "hydrant.db"
 
 // Engine is a running relay, mirror or index.
 type Engine struct {
-	parts.Env
-	Ingest  *ingest.Ingester
-	Streams *stream.Server
+	DB       *store.DB
+	Journal  *journal.Journal
+	Resolver *resolver.Resolver
+	Client   *outbound.Client
+	Timing   timing.Timing
+	Log      *zap.Logger
+	Ingest   *ingest.Ingester
+	Streams  *stream.Server
 
 	pipeline *pipeline.Pipeline
 	index    *index.Index
 	crawler  *crawler.Crawler
 
-	dir     string
+	dir string
+	// tempDir is emptied at start.
+	tempDir string
 	started time.Time
 	group   *task.Group
 	notices chan api.Notice
@@ -71,7 +77,7 @@ type Engine struct {
 func Open(dir string, t timing.Timing, options *Options) (_ *Engine, err error) {
 	e := &Engine{dir: dir, started: time.Now(), notices: make(chan api.Notice, 1024), attached: []*Options{options}}
 	e.current.Store(options)
-	e.Timing, e.Log, e.Notify, e.TempDir = t, zap.New(currentCore{e}), e.queueNotice, filepath.Join(dir, "tmp")
+	e.Timing, e.Log, e.tempDir = t, zap.New(currentCore{e}), filepath.Join(dir, "tmp")
 	e.draining, e.drain = context.WithCancel(context.Background())
 	e.group = task.NewGroup(context.Background(), e.Log)
 	defer func() {
@@ -83,14 +89,19 @@ func Open(dir string, t timing.Timing, options *Options) (_ *Engine, err error) 
 		return nil, err
 	}
 	e.Client = outbound.New(t)
-	e.Resolver = identity.NewResolver(e.group.Context(), e.Journal.Identities, e.Client, t, e.Log)
+	e.Resolver = resolver.New(e.group.Context(), e.Journal.Identities, e.Client, t, e.Log)
 	e.pipeline = pipeline.New(e.Journal, e.Resolver, e.Client, t, e.Log)
-	e.Streams = stream.NewServer(&e.Env)
-	e.index = index.New(&e.Env)
-	if e.Ingest, err = ingest.New(&e.Env, e.pipeline); err != nil {
+	events, accounts := e.Journal.Log, e.Journal.Accounts
+	e.Streams = stream.NewServer(&stream.Deps{Events: events, Accounts: accounts, Timing: t, Log: e.Log})
+	e.index = index.New(&index.Deps{DB: e.DB, Events: events, Accounts: accounts, Identities: e.Journal.Identities, Timing: t, Log: e.Log})
+	e.Ingest, err = ingest.New(&ingest.Deps{DB: e.DB, Journal: e.Journal, Client: e.Client, Timing: t, Log: e.Log, Notify: e.queueNotice}, e.pipeline)
+	if err != nil {
 		return nil, err
 	}
-	if e.crawler, err = crawler.New(&e.Env, e.index, e.Ingest.Banned); err != nil {
+	e.crawler, err = crawler.New(&crawler.Deps{
+		DB: e.DB, Accounts: accounts, Resolver: e.Resolver, Client: e.Client, Timing: t, Log: e.Log, TempDir: e.tempDir,
+	}, e.index, e.Ingest.Banned)
+	if err != nil {
 		return nil, err
 	}
 	if err := e.apply(options); err != nil {
@@ -108,7 +119,7 @@ func (e *Engine) openStorage(options *Options) (err error) {
 	if e.DB, err = store.Open(filepath.Join(e.dir, DatabaseFile)); err != nil {
 		return err
 	}
-	if err := errors.Join(os.RemoveAll(e.TempDir), os.Mkdir(e.TempDir, 0o700)); err != nil {
+	if err := errors.Join(os.RemoveAll(e.tempDir), os.Mkdir(e.tempDir, 0o700)); err != nil {
 		return err
 	}
 	if e.role, err = roles.Load(e.DB, settingKey); err != nil {

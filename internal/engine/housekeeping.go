@@ -43,10 +43,10 @@ func (k *keeper) tick(ctx context.Context) {
 	switch err = cmp.Or(k.storageErr(), err); {
 	case err != nil && !k.failing:
 		k.Log.Error("storage is failing; ingest waits until it recovers", zap.Error(err))
-		k.Notify(api.Notice{Name: api.NoticeStorageFailed, Detail: err.Error()})
+		k.queueNotice(api.Notice{Name: api.NoticeStorageFailed, Detail: err.Error()})
 	case err == nil && k.failing:
 		k.Log.Info("storage has recovered")
-		k.Notify(api.Notice{Name: api.NoticeStorageRecovered})
+		k.queueNotice(api.Notice{Name: api.NoticeStorageRecovered})
 	}
 	k.failing = err != nil
 }

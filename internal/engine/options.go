@@ -5,18 +5,19 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/caddy-hydrant/caddy-hydrant/crawler"
+	"github.com/caddy-hydrant/caddy-hydrant/ingest"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/cluster"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/endpoint"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/eventlog"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/shard"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/engine/cluster"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/shard"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/eventlog"
 )
 
 // Options is one configuration, parsed and checked. It must not change once attached.
 type Options struct {
-	Sources      parts.Sources
+	Sources      ingest.Config
 	PLC          []endpoint.Endpoint
 	Strict       bool
 	Shard        shard.Shard
@@ -35,7 +36,7 @@ type Options struct {
 // IndexOptions configures the index.
 type IndexOptions struct {
 	Filter      *index.Filter
-	Crawl       []parts.CrawlSource
+	Crawl       []crawler.Lister
 	OnlyTracked bool
 }
 

@@ -10,7 +10,7 @@ import (
 	"go.uber.org/zap/zapcore"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/cluster"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/engine/cluster"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/pipeline"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
@@ -119,7 +119,10 @@ func (e *Engine) apply(o *Options) (err error) {
 	}
 	e.Ingest.Configure(o.Sources, !e.Ingestion().Firehose)
 	if key != e.linkKey && o.Link != nil {
-		node := &cluster.Node{Env: &e.Env, Accepted: func() { e.pipeline.Count(nil, "", nil) }, Paused: func() bool { return !e.Ingestion().Firehose }}
+		node := &cluster.Node{
+			DB: e.DB, Events: e.Journal.Log, Timing: e.Timing, Log: e.Log, Notify: e.queueNotice,
+			Accepted: func() { e.pipeline.Count(nil, "", nil) }, Paused: func() bool { return !e.Ingestion().Firehose },
+		}
 		e.node.Store(node)
 		e.link = task.NewGroup(context.Background(), e.Log)
 		e.link.Keep(func(ctx context.Context) { o.Link.Run(ctx, node) })

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/verify"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/verify"
 )
 
 // Stats returns the totals of every part.

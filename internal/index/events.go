@@ -7,10 +7,10 @@ import (
 
 	"github.com/bluesky-social/indigo/atproto/syntax"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/account"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/dagcbor"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/pack"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/dagcbor"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/codec"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
 
@@ -43,14 +43,14 @@ type event struct {
 
 func (t *txn) emit(e event) (id int64) {
 	t.LastID++
-	t.Put(eventsBucket, pack.Key(uint64(t.LastID)),
-		make(pack.Writer, 0, 24+len(e.did)+len(e.text)).Uint(uint64(e.kind)).Text(string(e.did)).Text(e.text).Flags(e.flag).Text(string(e.rev)))
+	t.Put(eventsBucket, codec.Key(uint64(t.LastID)),
+		make(codec.Writer, 0, 24+len(e.did)+len(e.text)).Uint(uint64(e.kind)).Text(string(e.did)).Text(e.text).Flags(e.flag).Text(string(e.rev)))
 	return t.LastID
 }
 
 func (t *txn) retract(id int64) {
 	if id != 0 {
-		t.Delete(eventsBucket, pack.Key(uint64(id)))
+		t.Delete(eventsBucket, codec.Key(uint64(id)))
 	}
 }
 
@@ -68,7 +68,7 @@ func (t *txn) announceStanding(r *repo, s account.Standing) {
 // announceHandle takes the handle from the DID document if it is given none.
 func (t *txn) announceHandle(r *repo, handle string) {
 	if handle == "" {
-		id, _ := t.ix.env.Resolver.Get(r.did)
+		id, _ := t.ix.deps.Identities.Get(r.did)
 		handle = id.Handle
 	}
 	t.retract(r.identityID)
@@ -109,14 +109,14 @@ type (
 // after, and the id to ask after next.
 func (ix *Index) Events(after int64, limit int) (events [][]byte, last int64, err error) {
 	last = after
-	err = ix.env.DB.View(func(tx *store.Tx) error {
+	err = ix.deps.DB.View(func(tx *store.Tx) error {
 		var owner repo
 		scanned := 0
-		for key, raw := range tx.Scan(eventsBucket, nil, pack.Key(uint64(after)+1)) {
+		for key, raw := range tx.Scan(eventsBucket, nil, codec.Key(uint64(after)+1)) {
 			if scanned++; limit <= 0 || scanned > maxEventScan {
 				break
 			}
-			last = int64(pack.KeyValue(key))
+			last = int64(codec.KeyValue(key))
 			out, err := ix.renderEvent(tx, raw, &owner)
 			if err != nil {
 				return fmt.Errorf("reading event %d: %w", last, err)
@@ -139,7 +139,7 @@ func (ix *Index) Events(after int64, limit int) (events [][]byte, last int64, er
 // renderEvent returns an event with no type for one that is withheld. owner
 // caches the repo of the previous event.
 func (ix *Index) renderEvent(tx *store.Tx, raw []byte, owner *repo) (out streamEvent, err error) {
-	in := pack.NewReader(raw)
+	in := codec.NewReader(raw)
 	e := event{kind: eventKind(in.Uint()), did: syntax.DID(in.Text()), text: in.Text()}
 	in.Flags(&e.flag)
 	if e.rev = syntax.TID(in.Text()); in.Err() != nil {
@@ -153,7 +153,7 @@ func (ix *Index) renderEvent(tx *store.Tx, raw []byte, owner *repo) (out streamE
 		return streamEvent{Type: "account", Account: &accountEvent{did, e.flag, e.text}}, nil
 	case e.kind == eventDelete:
 		return streamEvent{Type: "record", Record: body}, nil
-	case ix.env.Journal.Accounts.IsTakenDown(e.did):
+	case ix.deps.Accounts.IsTakenDown(e.did):
 		return out, nil
 	case e.kind == eventIdentity:
 		return streamEvent{Type: "identity", Identity: &identityEvent{did, e.text}}, nil

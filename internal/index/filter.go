@@ -10,9 +10,9 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/endpoint"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/nsid"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/shard"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/nsid"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/shard"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
 
@@ -224,7 +224,7 @@ func (ix *Index) runSweep(ctx context.Context) {
 			return nil
 		})
 		if err != nil {
-			ix.env.Log.Debug("reviewing tracked accounts failed; retrying", zap.Error(err))
+			ix.deps.Log.Debug("reviewing tracked accounts failed; retrying", zap.Error(err))
 			return
 		}
 	}

@@ -10,14 +10,14 @@ import (
 	"github.com/bluesky-social/indigo/atproto/syntax"
 	"go.uber.org/zap"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/account"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/car"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/eventlog"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/pack"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/car"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/verify"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/codec"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/eventlog"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/verify"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
 
@@ -38,15 +38,15 @@ func (ix *Index) follow(ctx context.Context) {
 		if ctx.Err() != nil {
 			return
 		}
-		if failures == 1 || ix.env.DB.Err() == nil {
-			ix.env.Log.Error("indexing failed; retrying", zap.Error(err))
+		if failures == 1 || ix.deps.DB.Err() == nil {
+			ix.deps.Log.Error("indexing failed; retrying", zap.Error(err))
 		}
-		task.Sleep(ctx, task.Backoff(failures, ix.env.Timing.Retry, 10*ix.env.Timing.Retry))
+		task.Sleep(ctx, task.Backoff(failures, ix.deps.Timing.Retry, 10*ix.deps.Timing.Retry))
 	}
 }
 
 func (ix *Index) readLog(ctx context.Context) error {
-	reader := ix.env.Journal.Log.Read(ix.state().Position+1, followBatch)
+	reader := ix.deps.Events.Read(ix.state().Position+1, followBatch)
 	defer reader.Close()
 	for saved := time.Now(); ; {
 		entries, err := reader.Next(ctx)
@@ -60,14 +60,14 @@ func (ix *Index) readLog(ctx context.Context) error {
 		}
 		last := entries[len(entries)-1].Seq
 		wanted, err := ix.wanted(entries)
-		if err == nil && (len(wanted) > 0 || time.Since(saved) > ix.env.Timing.Checkpoint) {
+		if err == nil && (len(wanted) > 0 || time.Since(saved) > ix.deps.Timing.Checkpoint) {
 			saved = time.Now()
 			err = ix.write(func(t *txn) error { return t.applyEntries(wanted, last) })
 		}
 		if err != nil {
 			return err
 		}
-		if ix.position.Store(last); last == ix.env.Journal.Log.Head().Seq {
+		if ix.position.Store(last); last == ix.deps.Events.Head().Seq {
 			task.Sleep(ctx, followPause)
 		}
 	}
@@ -75,7 +75,7 @@ func (ix *Index) readLog(ctx context.Context) error {
 
 func (t *txn) noteGap() error {
 	if t.Repos > 0 {
-		t.ix.env.Log.Warn("the index fell out of the log's window, so every tracked account is fetched again")
+		t.ix.deps.Log.Warn("the index fell out of the log's window, so every tracked account is fetched again")
 		t.startSweep(sweep{Resync: true})
 	}
 	return nil
@@ -84,7 +84,7 @@ func (t *txn) noteGap() error {
 // wanted picks out the entries that may change the index, without the write lock.
 func (ix *Index) wanted(entries []*eventlog.Entry) (wanted []*eventlog.Entry, err error) {
 	filter, discovered := ix.Filter(), map[syntax.DID]bool{}
-	err = ix.env.DB.View(func(tx *store.Tx) error {
+	err = ix.deps.DB.View(func(tx *store.Tx) error {
 		for _, e := range entries {
 			if filter.Discovers(e.DID, e.Collections) {
 				discovered[e.DID] = true
@@ -135,7 +135,7 @@ func (t *txn) applyFrame(r *repo, e *eventlog.Entry, f *firehose.Frame) error {
 		case was == r.Standing:
 		case r.Inactive && r.Status != api.StatusDeleted:
 			r.ticket++
-			r.queueIn(Audit, t.ix.env.Timing.Repeat)
+			r.queueIn(Audit, t.ix.deps.Timing.Repeat)
 		case r.Inactive || was.Inactive:
 			r.schedule(Urgent) // to confirm the deletion, or to catch up
 		}
@@ -205,7 +205,7 @@ func (t *txn) hold(r *repo, f *firehose.Frame, unproved bool) {
 	r.class = Urgent
 	if _, fetching := t.ix.fetching.Load(r.did); fetching && r.heldBytes < maxHeld {
 		r.heldBytes += int64(len(f.Raw))
-		t.Put(heldBucket, append(joinKey(r.did, f.Rev), byte(f.Kind)), append(pack.Writer{}.Flags(unproved), f.Raw...))
+		t.Put(heldBucket, append(joinKey(r.did, f.Rev), byte(f.Kind)), append(codec.Writer{}.Flags(unproved), f.Raw...))
 	}
 }
 
@@ -228,7 +228,7 @@ func (t *txn) applyHeld(r *repo) error {
 			f        firehose.Frame
 			unproved bool
 		)
-		in := pack.NewReader(raw)
+		in := codec.NewReader(raw)
 		in.Flags(&unproved)
 		if err := f.Parse(in.Rest()); err != nil {
 			return err

@@ -10,13 +10,17 @@ import (
 	"time"
 
 	"github.com/bluesky-social/indigo/atproto/syntax"
+	"go.uber.org/zap"
 
 	lru "github.com/hashicorp/golang-lru/v2"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/pace"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/eventlog"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/identities"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task/perkey"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task/timing"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
 
@@ -36,9 +40,19 @@ type state struct {
 	Sweep    *sweep         `json:"sweep,omitempty"`
 }
 
+// Deps is what the index uses of the engine.
+type Deps struct {
+	DB         *store.DB
+	Events     *eventlog.Log
+	Accounts   *account.Table
+	Identities identities.Cache
+	Timing     timing.Timing
+	Log        *zap.Logger
+}
+
 // Index is the index. It reads the log only between Start and Stop.
 type Index struct {
-	env     *parts.Env
+	deps    *Deps
 	group   *task.Group
 	changed task.Signal
 
@@ -56,17 +70,17 @@ type Index struct {
 }
 
 // New returns an index that needs Configure before any other use.
-func New(env *parts.Env) *Index {
-	return &Index{env: env, signalled: pace.Recent[syntax.DID, time.Time]()}
+func New(deps *Deps) *Index {
+	return &Index{deps: deps, signalled: perkey.Recent[syntax.DID, time.Time]()}
 }
 
 // Start follows the log, unless it already does.
 func (ix *Index) Start() {
 	if ix.group == nil {
-		ix.group = task.NewGroup(context.Background(), ix.env.Log)
+		ix.group = task.NewGroup(context.Background(), ix.deps.Log)
 		ix.group.Keep(ix.follow)
-		ix.group.Every(ix.env.Timing.Tick, ix.runSweep)
-		ix.group.Every(ix.env.Timing.Tick, ix.finishRepublishing)
+		ix.group.Every(ix.deps.Timing.Tick, ix.runSweep)
+		ix.group.Every(ix.deps.Timing.Tick, ix.finishRepublishing)
 	}
 }
 
@@ -80,7 +94,7 @@ func (ix *Index) Stop() {
 func (ix *Index) Changed() <-chan struct{} { return ix.changed.Next() }
 
 func (ix *Index) state() state {
-	s, _ := states.Load(ix.env.DB, stateKey) // a write reports a failure
+	s, _ := states.Load(ix.deps.DB, stateKey) // a write reports a failure
 	return s
 }
 
@@ -92,7 +106,7 @@ func (ix *Index) Stats() *api.IndexStats {
 	s := ix.state()
 	return &api.IndexStats{
 		Repos: s.Repos, Records: s.Records, Queued: s.Queued[Urgent] + s.Queued[Crawled], HeadID: s.LastID,
-		Lag:        max(ix.env.Journal.Log.Head().Seq-max(ix.position.Load(), s.Position), 0),
+		Lag:        max(ix.deps.Events.Head().Seq-max(ix.position.Load(), s.Position), 0),
 		Backfilled: ix.backfilled.Load(), Failures: ix.failures.Load(), SkippedRecords: ix.skipped.Load(),
 	}
 }
@@ -110,10 +124,10 @@ type txn struct {
 }
 
 // write runs fn in a transaction of its own.
-func (ix *Index) write(fn func(*txn) error) error { return ix.run(ix.env.DB.Update, fn) }
+func (ix *Index) write(fn func(*txn) error) error { return ix.run(ix.deps.DB.Update, fn) }
 
 // writeShared lets concurrent writers share a commit. It may run fn more than once.
-func (ix *Index) writeShared(fn func(*txn) error) error { return ix.run(ix.env.DB.Batch, fn) }
+func (ix *Index) writeShared(fn func(*txn) error) error { return ix.run(ix.deps.DB.Batch, fn) }
 
 func (ix *Index) run(commit func(func(*store.Tx) error) error, fn func(*txn) error) error {
 	var t *txn

@@ -8,7 +8,7 @@ import (
 	"github.com/bluesky-social/indigo/atproto/syntax"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/dagcbor"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/dagcbor"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
 
@@ -34,7 +34,7 @@ func (ix *Index) served(tx *store.Tx, did syntax.DID) error {
 	switch {
 	case err != nil:
 		return err
-	case ix.env.Journal.Accounts.IsTakenDown(did):
+	case ix.deps.Accounts.IsTakenDown(did):
 		return api.RepoError(string(did), api.StatusTakenDown)
 	case r.tracked && r.Inactive:
 		return api.RepoError(string(did), r.Status)
@@ -47,7 +47,7 @@ func (ix *Index) served(tx *store.Tx, did syntax.DID) error {
 }
 
 func (ix *Index) viewRepo(did syntax.DID, read func(*store.Tx) error) error {
-	return ix.env.DB.View(func(tx *store.Tx) error {
+	return ix.deps.DB.View(func(tx *store.Tx) error {
 		if err := ix.served(tx, did); err != nil {
 			return err
 		}
@@ -130,7 +130,7 @@ func (ix *Index) Collections(did syntax.DID) ([]string, error) {
 // ReposWith returns up to limit served accounts after after that have the collection.
 func (ix *Index) ReposWith(collection syntax.NSID, after syntax.DID, limit int) (dids []syntax.DID, err error) {
 	prefix := joinKey(collection, "")
-	err = ix.env.DB.View(func(tx *store.Tx) error {
+	err = ix.deps.DB.View(func(tx *store.Tx) error {
 		for key := range tx.Scan(collectionsBucket, prefix, append(joinKey(collection, after), 0)) {
 			if len(dids) == limit {
 				break
@@ -156,14 +156,14 @@ func listRepos(tx *store.Tx, after syntax.DID, limit int) (dids []syntax.DID) {
 
 // DIDs returns up to limit accounts after after of which the index knows.
 func (ix *Index) DIDs(after syntax.DID, limit int) (dids []syntax.DID, err error) {
-	err = ix.env.DB.View(func(tx *store.Tx) error { dids = listRepos(tx, after, limit); return nil })
+	err = ix.deps.DB.View(func(tx *store.Tx) error { dids = listRepos(tx, after, limit); return nil })
 	return dids, err
 }
 
 // Describe adds what the index knows of an account, and reports whether it knows any.
 func (ix *Index) Describe(out *api.Repo) (known bool, err error) {
 	var r repo
-	err = ix.env.DB.View(func(tx *store.Tx) (err error) {
+	err = ix.deps.DB.View(func(tx *store.Tx) (err error) {
 		r, err = loadRepo(tx, syntax.DID(out.DID))
 		return err
 	})

@@ -6,9 +6,9 @@ import (
 
 	"github.com/bluesky-social/indigo/atproto/syntax"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/account"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/pack"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/codec"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
@@ -42,7 +42,7 @@ const (
 )
 
 func queueKey(class Class, dueMS int64, did syntax.DID) []byte {
-	return append(append([]byte{byte(class)}, pack.Key(uint64(dueMS))...), did...)
+	return append(append([]byte{byte(class)}, codec.Key(uint64(dueMS))...), did...)
 }
 
 func (t *txn) requeue(before, r *repo) {
@@ -59,7 +59,7 @@ func (t *txn) requeue(before, r *repo) {
 func scanDue(tx *store.Tx, class Class, visit func(did []byte) bool) {
 	now := uint64(time.Now().UnixMilli())
 	for key := range tx.Scan(queueBucket, []byte{byte(class)}, nil) {
-		if pack.KeyValue(key[1:]) > now || !visit(key[9:]) {
+		if codec.KeyValue(key[1:]) > now || !visit(key[9:]) {
 			return
 		}
 	}
@@ -84,7 +84,7 @@ type Job struct {
 
 // Due returns up to limit jobs of a class that are due, earliest first.
 func (ix *Index) Due(class Class, limit int, busy func(syntax.DID) bool) (jobs []Job, err error) {
-	viewErr := ix.env.DB.View(func(tx *store.Tx) error {
+	viewErr := ix.deps.DB.View(func(tx *store.Tx) error {
 		scanDue(tx, class, func(did []byte) bool {
 			if len(jobs) < limit && !busy(syntax.DID(did)) {
 				var r repo
@@ -104,7 +104,7 @@ func (ix *Index) Due(class Class, limit int, busy func(syntax.DID) bool) (jobs [
 // Backlogged reports whether the crawl should wait for the backfill.
 func (ix *Index) Backlogged() bool {
 	due := 0
-	_ = ix.env.DB.View(func(tx *store.Tx) error { // fails only once closed
+	_ = ix.deps.DB.View(func(tx *store.Tx) error { // fails only once closed
 		scanDue(tx, Crawled, func([]byte) bool { due++; return due < maxCrawlDue })
 		return nil
 	})
@@ -135,12 +135,12 @@ func (ix *Index) rest(r *repo) {
 		r.unchecked, r.dueMS = false, 0
 		return
 	}
-	repeat := ix.env.Timing.Repeat
+	repeat := ix.deps.Timing.Repeat
 	r.queueIn(Audit, repeat-rand.N(repeat/4))
 }
 
 func (ix *Index) retryPause(attempts int64) time.Duration {
-	return task.Backoff(int(attempts), 2*ix.env.Timing.Retry, 600*ix.env.Timing.Retry)
+	return task.Backoff(int(attempts), 2*ix.deps.Timing.Retry, 600*ix.deps.Timing.Retry)
 }
 
 // Checked records whether an unchecked repo has a signal. It reports whether

@@ -6,10 +6,10 @@ import (
 
 	"github.com/bluesky-social/indigo/atproto/syntax"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/car"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/dagcbor"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/pack"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/car"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/dagcbor"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/codec"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
 
@@ -35,12 +35,12 @@ type record struct {
 }
 
 func (r *record) encode() []byte {
-	w := make(pack.Writer, 0, 64+len(r.cbor))
+	w := make(codec.Writer, 0, 64+len(r.cbor))
 	return append(w.Int(r.eventID).Flags(r.live, r.update).Text(string(r.rev)).Bytes(r.cid[:]), r.cbor...)
 }
 
 func decodeRecord(raw []byte) (r record, err error) {
-	in := pack.NewReader(raw)
+	in := codec.NewReader(raw)
 	r.eventID = in.Int()
 	in.Flags(&r.live, &r.update)
 	r.rev, r.cid, r.cbor = syntax.TID(in.Text()), car.FromBytes(in.Bytes()), in.Rest()

@@ -6,10 +6,10 @@ import (
 
 	"github.com/bluesky-social/indigo/atproto/syntax"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/account"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/car"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/pack"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/car"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/codec"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
 
@@ -53,7 +53,7 @@ type repo struct {
 func (r *repo) visible() bool { return r.tracked && !r.Inactive }
 
 func (r *repo) encode() []byte {
-	return pack.Writer{}.Flags(r.tracked, r.pinned, r.dismissed, r.unchecked, r.stale, r.Inactive).Text(r.Status).
+	return codec.Writer{}.Flags(r.tracked, r.pinned, r.dismissed, r.unchecked, r.stale, r.Inactive).Text(r.Status).
 		Text(string(r.rev)).Bytes(r.data.Bytes()).Text(string(r.wantRev)).Int(r.records).Int(r.bytes).Int(r.heldBytes).
 		Int(r.identityID).Int(r.accountID).Int(r.ticket).Uint(uint64(r.class)).Int(r.dueMS).Int(r.attempts).
 		Int(r.failure.At).Text(r.failure.Reason).Text(r.failure.Detail).Text(r.failure.Source)
@@ -66,7 +66,7 @@ func loadRepo(tx *store.Tx, did syntax.DID) (repo, error) {
 	if raw == nil {
 		return r, nil
 	}
-	in := pack.NewReader(raw)
+	in := codec.NewReader(raw)
 	in.Flags(&r.tracked, &r.pinned, &r.dismissed, &r.unchecked, &r.stale, &r.Inactive)
 	r.Status, r.rev, r.data, r.wantRev = in.Text(), syntax.TID(in.Text()), car.FromBytes(in.Bytes()), syntax.TID(in.Text())
 	r.records, r.bytes, r.heldBytes = in.Int(), in.Int(), in.Int()

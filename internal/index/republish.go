@@ -8,7 +8,7 @@ import (
 	"github.com/bluesky-social/indigo/atproto/syntax"
 	"go.uber.org/zap"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
 
@@ -56,7 +56,7 @@ func (t *txn) republish(did syntax.DID, after string, limit int) error {
 func (ix *Index) finishRepublishing(ctx context.Context) {
 	for ctx.Err() == nil {
 		var dids []syntax.DID
-		err := ix.env.DB.View(func(tx *store.Tx) error {
+		err := ix.deps.DB.View(func(tx *store.Tx) error {
 			for did := range tx.Scan(republishBucket, nil, nil) {
 				dids = append(dids, syntax.DID(did))
 			}
@@ -73,7 +73,7 @@ func (ix *Index) finishRepublishing(ctx context.Context) {
 			}
 		}
 		if err != nil {
-			ix.env.Log.Debug("sending records again failed; retrying", zap.Error(err))
+			ix.deps.Log.Debug("sending records again failed; retrying", zap.Error(err))
 		}
 		if err != nil || len(dids) == 0 {
 			return

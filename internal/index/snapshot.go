@@ -9,11 +9,11 @@ import (
 
 	"github.com/bluesky-social/indigo/atproto/syntax"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/account"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/car"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/verify"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/car"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/verify"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
 

@@ -109,7 +109,7 @@ func (t *txn) offer(r *repo, item api.ListedRepo, signalled bool) {
 // a signal passes for a while without the account being tracked yet.
 func (ix *Index) Wants(did syntax.DID, passedBefore bool, collections []string) bool {
 	var r repo
-	err := ix.env.DB.View(func(tx *store.Tx) (err error) {
+	err := ix.deps.DB.View(func(tx *store.Tx) (err error) {
 		r, err = loadRepo(tx, did)
 		return err
 	})

@@ -3,11 +3,11 @@ package pipeline
 import (
 	"time"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/account"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/journal"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/reject"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/verify"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/reject"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/verify"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/journal"
 )
 
 // apply moves an account's state by an event that passed, and forwards it. The

@@ -6,12 +6,12 @@ import (
 
 	"github.com/bluesky-social/indigo/atproto/syntax"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/account"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/endpoint"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/identity"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/reject"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/verify"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/identity"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/reject"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/verify"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
 )
 
 // verdict is what judging learned of an event that passed.

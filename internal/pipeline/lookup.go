@@ -6,9 +6,10 @@ import (
 	"time"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/endpoint"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/identity"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/reject"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/identity"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/reject"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/network/resolver"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 )
 
@@ -78,7 +79,7 @@ func (p *Pipeline) refresh(ctx context.Context, l *lane) (identity.Identity, err
 
 // settle records a look-up's outcome, and reports whether it was an answer.
 func (p *Pipeline) settle(l *lane, id identity.Identity, err error) bool {
-	if errors.Is(err, identity.ErrNotFound) {
+	if errors.Is(err, resolver.ErrNotFound) {
 		err = reject.Errorf(reject.DIDNotFound, "%v", err)
 	} else if err != nil {
 		return false
@@ -103,7 +104,7 @@ func (p *Pipeline) lookUp(ctx context.Context, l *lane) {
 			return
 		}
 		t.last, t.cause = time.Now(), api.NewFailure("", err.Error())
-		if errors.Is(err, identity.ErrOutage) {
+		if errors.Is(err, resolver.ErrOutage) {
 			t.since = time.Time{}
 		} else if t.since.IsZero() {
 			t.since = t.last

@@ -6,11 +6,11 @@ import (
 	"github.com/bluesky-social/indigo/atproto/syntax"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/cursor"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/endpoint"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/reject"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/reject"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/verify"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/cursor"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/verify"
 )
 
 // Origin is a source as the pipeline sees it.

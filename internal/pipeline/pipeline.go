@@ -15,16 +15,16 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/cursor"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/identity"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/journal"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/outbound"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/pace"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/reject"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/shard"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/reject"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/shard"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/network/outbound"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/network/resolver"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/cursor"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/journal"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/timing"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task/perkey"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task/timing"
 )
 
 // Policy is the part of the configuration that decides what passes.
@@ -39,7 +39,7 @@ type Policy struct {
 // Pipeline is the worker pool that all sources share.
 type Pipeline struct {
 	journal  *journal.Journal
-	resolver *identity.Resolver
+	resolver *resolver.Resolver
 	client   *outbound.Client
 	timing   timing.Timing
 	log      *zap.Logger
@@ -51,7 +51,7 @@ type Pipeline struct {
 	// self is the origin of the events that the relay makes.
 	self *Origin
 
-	probes     *pace.Keyed[syntax.DID]
+	probes     *perkey.Limiter[syntax.DID]
 	probeSlots task.Slots
 	troubles   *lru.Cache[syntax.DID, trouble]
 	wrongHosts *lru.Cache[hostClaim, mismatch]
@@ -61,18 +61,18 @@ type Pipeline struct {
 }
 
 // New starts the workers.
-func New(j *journal.Journal, resolver *identity.Resolver, client *outbound.Client, t timing.Timing, log *zap.Logger) *Pipeline {
+func New(j *journal.Journal, r *resolver.Resolver, client *outbound.Client, t timing.Timing, log *zap.Logger) *Pipeline {
 	p := &Pipeline{
-		journal: j, resolver: resolver, client: client, timing: t, log: log,
+		journal: j, resolver: r, client: client, timing: t, log: log,
 		group:      task.NewGroup(context.Background(), log),
 		budget:     newBudget(),
 		self:       newOrigin("", new(cursor.Tracker)),
-		probes:     pace.NewKeyed[syntax.DID](t.Refresh, identity.RefreshBurst),
+		probes:     perkey.NewLimiter[syntax.DID](t.Refresh, resolver.RefreshBurst),
 		probeSlots: make(task.Slots, maxProbes),
-		troubles:   pace.Recent[syntax.DID, trouble](),
-		wrongHosts: pace.Recent[hostClaim, mismatch](),
-		owedTries:  pace.Recent[syntax.DID, retry](),
-		rejections: pace.Recent[syntax.DID, *api.Rejection](),
+		troubles:   perkey.Recent[syntax.DID, trouble](),
+		wrongHosts: perkey.Recent[hostClaim, mismatch](),
+		owedTries:  perkey.Recent[syntax.DID, retry](),
+		rejections: perkey.Recent[syntax.DID, *api.Rejection](),
 	}
 	p.lanes.init()
 	p.SetPolicy(Policy{})

@@ -14,8 +14,8 @@ import (
 	"github.com/gorilla/websocket"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/api/httpio"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/web"
 )
 
 // closeGrace is how long a consumer gets to take its last frames.
@@ -73,7 +73,7 @@ var upgrader = websocket.Upgrader{
 // serve upgrades the request and runs send until either side ends.
 func (s *Server) serve(req *Request, c *consumer, send func(context.Context) error) error {
 	if req.R.Method != http.MethodGet && req.R.Method != http.MethodConnect {
-		return web.WrongMethod(req.W, http.MethodGet)
+		return httpio.WrongMethod(req.W, http.MethodGet)
 	}
 	if !websocket.IsWebSocketUpgrade(req.R) {
 		req.W.Header().Set("Upgrade", "websocket")
@@ -95,16 +95,16 @@ func (s *Server) serve(req *Request, c *consumer, send func(context.Context) err
 	listened := make(chan struct{})
 	go func() {
 		defer close(listened)
-		end(task.Recover(s.env.Log, func() error { return c.listen(ctx, ws) }))
+		end(task.Recover(s.deps.Log, func() error { return c.listen(ctx, ws) }))
 		for {
 			if _, _, err := ws.NextReader(); err != nil {
 				return
 			}
 		}
 	}()
-	c.pings = time.NewTicker(s.env.Timing.Ping)
+	c.pings = time.NewTicker(s.deps.Timing.Ping)
 	defer c.pings.Stop()
-	end(task.Recover(s.env.Log, func() error { return send(ctx) }))
+	end(task.Recover(s.deps.Log, func() error { return send(ctx) }))
 
 	last, ok := errors.AsType[closing](context.Cause(ctx))
 	if !ok {

@@ -6,11 +6,11 @@ import (
 	"github.com/bluesky-social/indigo/atproto/syntax"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/eventlog"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/nsid"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/shard"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/web"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/api/httpio"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/nsid"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/shard"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/eventlog"
 )
 
 const (
@@ -42,7 +42,7 @@ func (f *filter) want(collections, dids []string) (err error) {
 	}
 	f.dids = map[syntax.DID]bool{}
 	for _, value := range dids {
-		did, err := web.DID("wantedDids", value)
+		did, err := httpio.DID("wantedDids", value)
 		if err != nil {
 			return err
 		}
@@ -61,5 +61,5 @@ func (f *filter) passes(e *eventlog.Entry) bool {
 
 // withheld reports whether a takedown hides the entry. An account's status is never hidden.
 func (s *Server) withheld(e *eventlog.Entry) bool {
-	return e.Kind != firehose.Account && s.env.Journal.Accounts.IsTakenDown(e.DID)
+	return e.Kind != firehose.Account && s.deps.Accounts.IsTakenDown(e.DID)
 }

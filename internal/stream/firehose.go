@@ -9,8 +9,8 @@ import (
 	"github.com/gorilla/websocket"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/eventlog"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/eventlog"
 )
 
 // maxCatchUp is how far ahead of a mirror a cursor may be and still be waited for.
@@ -59,7 +59,7 @@ func (s *Server) Firehose(req *Request, mirror bool) error {
 
 	return s.serve(req, c, func(ctx context.Context) error {
 		if head := s.headSeq(); mirror && (head == 0 || cursor-head <= maxCatchUp) {
-			patience, cancel := context.WithTimeout(ctx, s.env.Timing.CatchUp)
+			patience, cancel := context.WithTimeout(ctx, s.deps.Timing.CatchUp)
 			_ = s.log.WaitHead(patience, cursor-1) // the head is checked next
 			cancel()
 		}

@@ -17,9 +17,9 @@ import (
 	"github.com/gorilla/websocket"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/eventlog"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/web"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/api/httpio"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/eventlog"
 )
 
 const (
@@ -53,7 +53,7 @@ type jetstreamOptions struct {
 func (s *Server) Jetstream(req *Request) error {
 	j := &jetstream{consumer: s.newConsumer(req, "jetstream", s.headSeq), hello: make(chan struct{})}
 	if err := j.parse(req); err != nil {
-		web.Send(req.W, http.StatusBadRequest, "text/plain; charset=utf-8", []byte(err.Error()+"\n"))
+		httpio.Send(req.W, http.StatusBadRequest, "text/plain; charset=utf-8", []byte(err.Error()+"\n"))
 		return nil
 	}
 	j.onText = j.update
@@ -106,12 +106,12 @@ func (j *jetstream) parse(req *Request) error {
 		}
 	}
 
-	compress, err := web.Bool(req.Query, "compress")
+	compress, err := httpio.Bool(req.Query, "compress")
 	if err != nil {
 		return err
 	}
 	j.compress = compress != nil && *compress || strings.Contains(req.R.Header.Get("Socket-Encoding"), "zstd")
-	requireHello, err := web.Bool(req.Query, "requireHello")
+	requireHello, err := httpio.Bool(req.Query, "requireHello")
 	if requireHello == nil || !*requireHello {
 		j.greet()
 	}
@@ -157,7 +157,7 @@ func (j *jetstream) update(ctx context.Context, message io.Reader) error {
 			return err
 		}
 		defer j.server.largeMessages.Free()
-		trickling := time.AfterFunc(j.server.env.Timing.Request, func() { _ = j.conn.Close() })
+		trickling := time.AfterFunc(j.server.deps.Timing.Request, func() { _ = j.conn.Close() })
 		defer trickling.Stop()
 		_, err = io.CopyN(&text, message, maxOptionsMessage+1-smallOptionsMessage)
 	}

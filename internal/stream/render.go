@@ -6,10 +6,10 @@ import (
 
 	"github.com/klauspost/compress/zstd"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/car"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/dagcbor"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/eventlog"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/car"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/dagcbor"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/eventlog"
 )
 
 // maxCommitJSON bounds one commit's events, whose ops may all name one large record.

@@ -11,10 +11,13 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"go.uber.org/zap"
+
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/eventlog"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/eventlog"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task/timing"
 )
 
 const (
@@ -22,10 +25,18 @@ const (
 	maxConsumers = 16384
 )
 
+// Deps is what the server uses of the engine.
+type Deps struct {
+	Events   *eventlog.Log
+	Accounts *account.Table
+	Timing   timing.Timing
+	Log      *zap.Logger
+}
+
 // Server owns the consumers, which therefore outlive a reload.
 type Server struct {
-	env *parts.Env
-	log *eventlog.Log
+	deps *Deps
+	log  *eventlog.Log
 
 	ctx    context.Context
 	cancel context.CancelFunc
@@ -42,9 +53,9 @@ type Server struct {
 }
 
 // NewServer returns a server with no consumers.
-func NewServer(env *parts.Env) *Server {
+func NewServer(deps *Deps) *Server {
 	s := &Server{
-		env: env, log: env.Journal.Log, largeMessages: make(task.Slots, 4),
+		deps: deps, log: deps.Events, largeMessages: make(task.Slots, 4),
 		consumers: map[int64]*consumer{}, perClient: map[string]int{},
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())

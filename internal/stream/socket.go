@@ -96,7 +96,7 @@ func (s *socket) write(frames []byte) error {
 	s.writeMu.Lock()
 	defer s.writeMu.Unlock()
 	if s.broken == nil {
-		s.broken = s.conn.SetWriteDeadline(time.Now().Add(s.server.env.Timing.Stall))
+		s.broken = s.conn.SetWriteDeadline(time.Now().Add(s.server.deps.Timing.Stall))
 	}
 	if s.broken == nil {
 		if _, s.broken = s.conn.Write(frames); errors.Is(s.broken, os.ErrDeadlineExceeded) {

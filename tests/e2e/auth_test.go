@@ -14,10 +14,10 @@ import (
 	"golang.org/x/crypto/bcrypt"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/fixture"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/process"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/fixture"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/process"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 )
 
 func basicAuth(t testing.TB) string {
@@ -26,23 +26,23 @@ func basicAuth(t testing.TB) string {
 	return fmt.Sprintf("basic_auth {\nalice %s\n}", hash)
 }
 
-func login(c *kit.Client, credentials string) *kit.Client {
+func login(c *testclient.Client, credentials string) *testclient.Client {
 	return c.With("Authorization", "Basic "+base64.StdEncoding.EncodeToString([]byte(credentials)))
 }
 
 // startHTTPS serves a site with Caddy's internal authority, and returns a client that trusts it.
-func (s *server) startHTTPS(hydrant, site string, certificates ...tls.Certificate) *kit.Client {
+func (s *server) startHTTPS(hydrant, site string, certificates ...tls.Certificate) *testclient.Client {
 	base := fmt.Sprint("https://localhost:", s.Port)
 	require.NoError(s.T, s.Write("hydrant {\n"+hydrant+"\n}", base+" {\n"+site+"\n}"))
 	require.NoError(s.T, s.Start())
-	kit.Eventually(s.T, "there is a certificate", func() bool { return strings.Contains(s.Log(), "certificate obtained successfully") })
+	testclient.Eventually(s.T, "there is a certificate", func() bool { return strings.Contains(s.Log(), "certificate obtained successfully") })
 	config := &tls.Config{RootCAs: x509.NewCertPool(), Certificates: certificates, ServerName: "localhost"}
 	require.True(s.T, config.RootCAs.AppendCertsFromPEM(fixture.Read(s.T, filepath.Join(s.Dir, "data/caddy/pki/authorities/local/root.crt"))))
-	kit.Eventually(s.T, "TLS is served", func() bool {
+	testclient.Eventually(s.T, "TLS is served", func() bool {
 		conn, err := tls.Dial("tcp", process.Address(s.Port), config)
 		return err == nil && conn.Close() == nil
 	})
-	return &kit.Client{T: s.T, Base: base, HTTP: &http.Client{Transport: &http.Transport{TLSClientConfig: config, DisableKeepAlives: true}}}
+	return &testclient.Client{T: s.T, Base: base, HTTP: &http.Client{Transport: &http.Transport{TLSClientConfig: config, DisableKeepAlives: true}}}
 }
 
 func TestTierOverHTTPS(t *testing.T) {
@@ -52,8 +52,8 @@ func TestTierOverHTTPS(t *testing.T) {
 	s := newServer(t, caddyBinary(t))
 	public := s.startHTTPS(fmt.Sprintf("plc %s\npds %s\nrate_tier trickle 100/0/3/0", sim.PLC.URL(), host.URL()),
 		"tls internal\nhandle_path /admin/* {\n"+basicAuth(t)+"\nhydrant_admin\n}\nhydrant")
-	admin, tap := login(public, "alice:secret"), public.Firehose("cursor=0")
-	tap.Expect(events)
+	admin, feed := login(public, "alice:secret"), public.Firehose("cursor=0")
+	feed.Expect(events)
 	public.Do("GET", "/admin/stats", "").Is(401)
 	login(public, "alice:guess").Do("GET", "/admin/stats", "").Is(401)
 
@@ -62,8 +62,8 @@ func TestTierOverHTTPS(t *testing.T) {
 		events = append(events, a.Post("paced"))
 	}
 	host.Emit(events[4:]...)
-	kit.Eventually(t, "the host is throttled", func() bool { return admin.Source(host).Status == api.HostThrottled })
-	tap.Expect(events[:4+3])
+	testclient.Eventually(t, "the host is throttled", func() bool { return admin.Source(host).Status == api.HostThrottled })
+	feed.Expect(events[:4+3])
 	require.Len(t, host.Dials(), 1)
 	require.Regexp(t, `"msg":"admin change","user":"alice"`, s.Log())
 
@@ -118,7 +118,7 @@ func TestAdminFailsClosed(t *testing.T) {
 }
 
 func TestClientCertificates(t *testing.T) {
-	certificate, file, _ := kit.SelfSigned(t, "carol")
+	certificate, file, _ := testclient.SelfSigned(t, "carol")
 	for clientAuth, status := range map[string]int{
 		"mode require_and_verify\ntrust_pool file " + file: http.StatusOK,
 		"mode request": http.StatusForbidden, // a certificate that nobody checked proves nothing

@@ -13,9 +13,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/process"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/process"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 )
 
 const largePayload = "max_payload: 6MB"
@@ -28,7 +28,7 @@ func newNATS(t *testing.T) *process.NATS {
 
 func (s *server) awaitCluster(what string, done func(*api.ClusterStats) bool) {
 	s.T.Helper()
-	kit.Eventually(s.T, "the link "+what, func() bool { return done(s.Stats().Cluster) })
+	testclient.Eventually(s.T, "the link "+what, func() bool { return done(s.Stats().Cluster) })
 }
 
 func (s *server) awaitClusterError(part string) {
@@ -42,7 +42,7 @@ func streamLeader(t *testing.T, urls string) (leader string) {
 	defer conn.Close()
 	js, err := jetstream.New(conn)
 	require.NoError(t, err)
-	kit.Eventually(t, "the stream has a leader", func() bool {
+	testclient.Eventually(t, "the stream has a leader", func() bool {
 		if stream, err := js.Stream(t.Context(), "FIREHOSE"); err == nil {
 			require.Equal(t, 3, stream.CachedInfo().Config.Replicas)
 			leader = stream.CachedInfo().Cluster.Leader
@@ -75,7 +75,7 @@ func TestCluster(t *testing.T) {
 	flows := func() {
 		t.Helper()
 		seen := len(first.seen())
-		kit.Eventually(t, "events flow", func() bool { return len(first.seen()) > seen+500 })
+		testclient.Eventually(t, "events flow", func() bool { return len(first.seen()) > seen+500 })
 	}
 	flows()
 	twin.awaitCluster("has had copies dropped", func(c *api.ClusterStats) bool { return c.Duplicates+doubled.Stats().Cluster.Duplicates > 100 })
@@ -98,10 +98,10 @@ func TestCluster(t *testing.T) {
 
 	// An edge that joins late has the same times too.
 	late, count := run(t, edge), len(events)-2*len(accounts)
-	times := steady.Tap("/subscribe?cursor=1").Await(count)
-	requireSame(t, times, shaky.Tap("/subscribe?cursor=1").Await(count))
-	requireSame(t, times, late.Tap("/subscribe?cursor=1").Await(count))
-	late.Do("GET", kit.Sync("listHosts"), "").Is(501, "ingest node")
+	times := steady.Listen("/subscribe?cursor=1").Await(count)
+	requireSame(t, times, shaky.Listen("/subscribe?cursor=1").Await(count))
+	requireSame(t, times, late.Listen("/subscribe?cursor=1").Await(count))
+	late.Do("GET", testclient.Sync("listHosts"), "").Is(501, "ingest node")
 	twin.awaitCluster("has no lag", func(c *api.ClusterStats) bool { return c.Lag == 0 && c.Error == "" })
 }
 
@@ -116,8 +116,8 @@ func TestNATSOutageSmallPayloadAndNewStream(t *testing.T) {
 	require.NoError(t, n.Start(""))
 	node.awaitClusterError("max_payload is 1048576")
 	require.Contains(t, node.Log(), "max_payload is 1048576")
-	tap := edge.Firehose("cursor=0")
-	tap.Expect(events)
+	feed := edge.Firehose("cursor=0")
+	feed.Expect(events)
 
 	half := strings.Repeat("x", 900_000)
 	events = append(events, a.Commit(simnet.Put("com.example.thing/a", half+"a"), simnet.Put("com.example.thing/b", half+"b")), a.Post("behind it"))
@@ -125,7 +125,7 @@ func TestNATSOutageSmallPayloadAndNewStream(t *testing.T) {
 	node.awaitClusterError("publishing has stopped at seq 5")
 	n.Kill()
 	require.NoError(t, n.Start(largePayload))
-	tap.Expect(events)
+	feed.Expect(events)
 	require.NoError(t, edge.Reload())
 
 	n.Kill()
@@ -134,13 +134,13 @@ func TestNATSOutageSmallPayloadAndNewStream(t *testing.T) {
 	require.NoError(t, n.Start(largePayload))
 	post := a.Post("in a new stream")
 	a.Publish(post)
-	require.Equal(t, websocket.CloseServiceRestart, tap.AwaitClose().Code)
-	edge.Firehose("cursor=0").Expect(kit.These(post))
+	require.Equal(t, websocket.CloseServiceRestart, feed.AwaitClose().Code)
+	edge.Firehose("cursor=0").Expect(testclient.These(post))
 }
 
 func TestNATSWithTLSAndAPassword(t *testing.T) {
 	sim, n := network(t), newNATS(t)
-	_, cert, key := kit.SelfSigned(t, "nats")
+	_, cert, key := testclient.SelfSigned(t, "nats")
 	require.NoError(t, n.Start(fmt.Sprintf("%s\ntls { cert_file: %q, key_file: %q, ca_file: %[2]q, verify: true }\nauthorization { user: u, password: hunter2 }", largePayload, cert, key)))
 	hosts, _, events := populate(sim, 1, 1)
 	secured := func(password string) string {

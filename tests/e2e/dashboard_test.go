@@ -18,10 +18,10 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/process"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/process"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 )
 
 // browse opens a page in headless Chromium, and fails the test on any script error.
@@ -40,7 +40,7 @@ func browse(t *testing.T, url string) *rod.Page {
 	require.NoError(t, err)
 	p, err := process.Start(exec.Command(tool(t, "chromium"), append(args, "--user-data-dir="+dir)...), filepath.Join(dir, "log"))
 	require.NoError(t, err)
-	t.Cleanup(func() { _ = p.Stop(kit.Patience) })
+	t.Cleanup(func() { _ = p.Stop(testclient.Patience) })
 	require.NoError(t, p.AwaitPort(port))
 
 	fail := func(cause any) { require.FailNow(t, fmt.Sprint(cause)) }
@@ -94,7 +94,7 @@ func TestDashboard(t *testing.T) {
 	page := browse(t, strings.Replace(s.URL(), "//", "//alice:secret@", 1)+"/some/where/")
 	shows := func(selector, text string) {
 		t.Helper()
-		kit.Eventually(t, selector+" shows "+text, func() bool { return strings.Contains(page.MustElement(selector).MustText(), text) })
+		testclient.Eventually(t, selector+" shows "+text, func() bool { return strings.Contains(page.MustElement(selector).MustText(), text) })
 	}
 	click := func(selector, text string) { page.MustElementR(selector, "^"+text+"$").MustClick() }
 	enter := func(selector, text string) {

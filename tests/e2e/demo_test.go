@@ -6,7 +6,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/process"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/process"
 )
 
 func TestDemo(t *testing.T) {

@@ -16,10 +16,10 @@ import (
 	"github.com/gorilla/websocket"
 	"github.com/stretchr/testify/require"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/fixture"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/process"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/fixture"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/process"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 )
 
 func TestReloadValidateAndShutdown(t *testing.T) {
@@ -27,8 +27,8 @@ func TestReloadValidateAndShutdown(t *testing.T) {
 	hosts, accounts, events := populate(sim, 2, 1)
 	first := simulated(sim, pds(hosts[0]))
 	s := run(t, first)
-	tap := s.Firehose("cursor=0")
-	tap.Expect(events[:4])
+	feed := s.Firehose("cursor=0")
+	feed.Expect(events[:4])
 
 	out, err := s.Command("validate").CombinedOutput()
 	require.NoError(t, err, "%s", out)
@@ -55,15 +55,15 @@ func TestReloadValidateAndShutdown(t *testing.T) {
 	require.NoError(t, s.Reload())
 	post := accounts[0].Post("after the reload")
 	hosts[0].Emit(post)
-	tap.Expect(events, kit.These(post))
+	feed.Expect(events, testclient.These(post))
 	require.Len(t, hosts[0].Dials(), 1)
 
-	control := &kit.Client{T: t, Base: s.ControlURL()}
+	control := &testclient.Client{T: t, Base: s.ControlURL()}
 	control.Do("GET", "/metrics", "").Is(200, "caddy_hydrant_events_accepted_total 9\n", `caddy_hydrant_sources{status="active"} 2`,
 		`caddy_hydrant_events_rejected_total{reason="bad_signature"} 0`)
 
 	s.stop()
-	require.Equal(t, websocket.CloseGoingAway, tap.AwaitClose().Code)
+	require.Equal(t, websocket.CloseGoingAway, feed.AwaitClose().Code)
 	out, err = s.Command("hydrant", "compact", s.DataDir()).CombinedOutput()
 	require.NoError(t, err, "%s", out)
 	require.NoError(t, s.Start())
@@ -84,7 +84,7 @@ func TestShutdownIsNotHeldUp(t *testing.T) {
 	for i := range 30 {
 		accounts[0].Publish(accounts[0].Post(strings.Repeat(fmt.Sprint(i%10), 900_000)))
 	}
-	kit.Eventually(t, "the database is large", func() bool { return s.Stats().Index.Records == 30 })
+	testclient.Eventually(t, "the database is large", func() bool { return s.Stats().Index.Records == 30 })
 	backup, err := http.Get(s.URL() + "/admin/db/backup") // never read
 	require.NoError(t, err)
 	defer backup.Body.Close()
@@ -131,7 +131,7 @@ func TestCaddyEvents(t *testing.T) {
 	require.NoError(t, s.Write(fmt.Sprintf("debug\nhydrant {\nplc %s\npds %s\nrate_tier default 50/0/0/0/2\n}", sim.PLC.URL(), hosts[0].URL()), s.URL()+" {\nhydrant\n}"))
 	require.NoError(t, s.Start())
 	for _, name := range []string{"hydrant_host_near_limit", "hydrant_host_throttled"} {
-		kit.Eventually(t, name+" is emitted", func() bool { return strings.Contains(s.Log(), `"name":"`+name+`"`) })
+		testclient.Eventually(t, name+" is emitted", func() bool { return strings.Contains(s.Log(), `"name":"`+name+`"`) })
 	}
 }
 
@@ -192,14 +192,14 @@ func TestHoppingBetweenMirrors(t *testing.T) {
 	consumer, stop := follow(balancer.Client, 25), traffic(accounts, 300)
 	awaitMore := func() {
 		seen := len(consumer.seen())
-		kit.Eventually(t, "the consumer moves on", func() bool { return len(consumer.seen()) > seen+400 })
+		testclient.Eventually(t, "the consumer moves on", func() bool { return len(consumer.seen()) > seen+400 })
 	}
 	awaitMore()
 	require.Positive(t, one.Stats().Sent)
 	one.Kill()
 	awaitMore()
 	require.NoError(t, one.Start())
-	kit.Eventually(t, "the mirror serves again", func() bool { return one.Stats().Sent > 0 })
+	testclient.Eventually(t, "the mirror serves again", func() bool { return one.Stats().Sent > 0 })
 	awaitMore()
 
 	seen := consumer.expect(stop())

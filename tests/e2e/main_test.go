@@ -19,11 +19,11 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.uber.org/zap"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/fixture"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/process"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/fixture"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/process"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 )
 
@@ -73,7 +73,7 @@ func network(t testing.TB) *simnet.Network {
 // server is a Caddy process with a client.
 type server struct {
 	*process.Caddy
-	*kit.Client
+	*testclient.Client
 }
 
 func newServer(t testing.TB, binary string) *server {
@@ -89,7 +89,7 @@ func newServer(t testing.TB, binary string) *server {
 		require.NotContains(t, c.Log(), "panic")
 	})
 	// No connection is reused, since the process may have been replaced.
-	return &server{c, &kit.Client{T: t, Base: c.URL(), HTTP: &http.Client{Transport: &http.Transport{DisableKeepAlives: true}}}}
+	return &server{c, &testclient.Client{T: t, Base: c.URL(), HTTP: &http.Client{Transport: &http.Transport{DisableKeepAlives: true}}}}
 }
 
 // simulated is the options for a simulated network, with no rate limit.
@@ -164,7 +164,7 @@ type follower struct {
 	frames   [][]byte
 }
 
-func follow(c *kit.Client, hopEvery int) *follower {
+func follow(c *testclient.Client, hopEvery int) *follower {
 	f := &follower{t: c.T, hopEvery: hopEvery}
 	group := task.NewGroup(context.Background(), zap.NewNop())
 	c.T.Cleanup(group.Stop)
@@ -206,10 +206,10 @@ func (f *follower) seen() [][]byte {
 // expect requires exactly these events, and returns their frames.
 func (f *follower) expect(events []simnet.Event) [][]byte {
 	f.t.Helper()
-	for deadline := time.Now().Add(2 * kit.Patience); len(f.seen()) < len(events) && time.Now().Before(deadline); {
+	for deadline := time.Now().Add(2 * testclient.Patience); len(f.seen()) < len(events) && time.Now().Before(deadline); {
 		time.Sleep(20 * time.Millisecond)
 	}
-	kit.RequireEvents(f.t, events, kit.Parse(f.t, f.seen()))
+	testclient.RequireEvents(f.t, events, testclient.Parse(f.t, f.seen()))
 	return f.seen()
 }
 

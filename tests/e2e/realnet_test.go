@@ -18,11 +18,11 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/fixture"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/process"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/fixture"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/process"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 )
 
 // script is a Node program that prints JSON lines.
@@ -33,13 +33,14 @@ type script struct {
 	lines []string
 }
 
-// node runs a program in the installed copy of realnet, which has Bluesky's packages.
+// node runs a program of tests/realnet, which has Bluesky's packages.
 func node(t *testing.T, args ...string) *script {
-	dir := os.Getenv("HYDRANT_REALNET")
-	if dir == "" {
-		fixture.Missing(t, "HYDRANT_REALNET to name a copy of ../shared/realnet after npm ci")
+	dir := fixture.Path("tests", "realnet")
+	binary := filepath.Join(dir, "node_modules", ".bin", "node")
+	if _, err := os.Stat(binary); err != nil {
+		fixture.Missing(t, "Bluesky's packages: run make realnet")
 	}
-	cmd := exec.Command(filepath.Join(dir, "node_modules", ".bin", "node"), args...)
+	cmd := exec.Command(binary, args...)
 	cmd.Dir, cmd.Env = dir, append(os.Environ(), "TMPDIR="+t.TempDir())
 	stdin, err := cmd.StdinPipe()
 	require.NoError(t, err)
@@ -66,7 +67,7 @@ func node(t *testing.T, args ...string) *script {
 // await returns all lines, once one contains part.
 func (s *script) await(part string) (lines []string) {
 	s.t.Helper()
-	kit.Eventually(s.t, "the script prints "+part, func() bool {
+	testclient.Eventually(s.t, "the script prints "+part, func() bool {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		lines = slices.Clip(s.lines)
@@ -80,31 +81,31 @@ func (s *script) await(part string) (lines []string) {
 func TestRealPDS(t *testing.T) {
 	binary := plainBuild(t)
 	story := node(t, "realnet.mjs", "--port", fmt.Sprint(process.FreePort()), "story", "--wait")
-	live := kit.Decode[struct{ PLC, PDS1, PDS2 string }](t, story.await("plc")[0])
+	live := testclient.Decode[struct{ PLC, PDS1, PDS2 string }](t, story.await("plc")[0])
 	start := func(options ...string) *server {
 		return newServer(t, binary).run(append(options, "plc "+live.PLC))
 	}
-	pdses := []*kit.Client{{T: t, Base: live.PDS1}, {T: t, Base: live.PDS2}}
+	pdses := []*testclient.Client{{T: t, Base: live.PDS1}, {T: t, Base: live.PDS2}}
 
 	relay := start("pds "+live.PDS1+" "+live.PDS2, "validation strict")
 	open := start("allow_private_hosts")
 	for _, pds := range pdses {
-		open.Do("POST", kit.Sync("requestCrawl"), fmt.Sprintf(`{"hostname": %q}`, strings.TrimPrefix(pds.Base, "http://"))).Is(200)
+		open.Do("POST", testclient.Sync("requestCrawl"), fmt.Sprintf(`{"hostname": %q}`, strings.TrimPrefix(pds.Base, "http://"))).Is(200)
 	}
 	seeded := start("allow_private_hosts", "seed "+open.URL())
 	fromFirehose := start("allow_private_hosts", "relay "+relay.URL(), "index {", "mode full", "}")
 	ws := strings.Replace(relay.URL(), "http", "ws", 1)
 	verifier := node(t, "consume.mjs", ws, live.PLC, "0")
-	jetstream := node(t, "--input-type=module", "-e", string(fixture.Read(t, "jetstream.mjs")), ws+"/subscribe")
-	kit.Eventually(t, "the clients are connected", func() bool { return relay.Stats().Consumers == 3 })
+	jetstream := node(t, "jetstream.mjs", ws+"/subscribe")
+	testclient.Eventually(t, "the clients are connected", func() bool { return relay.Stats().Consumers == 3 })
 	for _, s := range []*server{relay, open, seeded} {
 		s.AwaitConnected(2)
 	}
-	upstream := []*kit.Tap{pdses[0].Firehose("cursor=0"), pdses[1].Firehose("cursor=0")}
+	upstream := []*testclient.Feed{pdses[0].Firehose("cursor=0"), pdses[1].Firehose("cursor=0")}
 
 	_, err := io.WriteString(story.stdin, "\n")
 	require.NoError(t, err)
-	end := kit.Decode[struct {
+	end := testclient.Decode[struct {
 		Seq  map[string]int
 		DIDs map[string]syntax.DID
 	}](t, story.await(`"story":"done"`)[1])
@@ -113,10 +114,10 @@ func TestRealPDS(t *testing.T) {
 
 	t.Run("every commit passes once and in order", func(t *testing.T) {
 		for _, s := range []*server{relay, open, seeded, fromFirehose} {
-			tap := s.Firehose("cursor=0")
-			kit.Eventually(t, "the commits are out", func() bool { return maps.EqualFunc(want, commitsByAccount(tap.Frames(0)), slices.Equal) })
+			feed := s.Firehose("cursor=0")
+			testclient.Eventually(t, "the commits are out", func() bool { return maps.EqualFunc(want, commitsByAccount(feed.Frames(0)), slices.Equal) })
 			for name, status := range map[string]string{"carol": "active", "frank": "active", "dave": "deleted", "grace": "takendown", "heidi": "deactivated"} {
-				kit.Eventually(t, name+" is "+status, func() bool { return s.Repo(end.DIDs[name]).Status == status })
+				testclient.Eventually(t, name+" is "+status, func() bool { return s.Repo(end.DIDs[name]).Status == status })
 			}
 		}
 	})
@@ -131,7 +132,7 @@ func TestRealPDS(t *testing.T) {
 			ops += len(f.Ops)
 		}
 		for _, line := range verifier.await(last) {
-			event := kit.Decode[struct{ Error, RKey string }](t, line)
+			event := testclient.Decode[struct{ Error, RKey string }](t, line)
 			if require.Empty(t, event.Error, line); event.RKey != "" {
 				ops--
 			}
@@ -154,7 +155,7 @@ func TestRealPDS(t *testing.T) {
 	fromCrawl := start("index {", "mode full", "crawler "+live.PDS1+" "+live.PDS2, "}")
 	for name, s := range map[string]*server{"the index from the firehose": fromFirehose, "the index from a crawl": fromCrawl} {
 		t.Run(name, func(t *testing.T) {
-			kit.Eventually(t, "it is at rest", func() bool { ix := s.Stats().Index; return ix.Repos >= 5 && ix.Queued == 0 && ix.Lag == 0 })
+			testclient.Eventually(t, "it is at rest", func() bool { ix := s.Stats().Index; return ix.Repos >= 5 && ix.Queued == 0 && ix.Lag == 0 })
 			for _, did := range end.DIDs {
 				got := s.ListRecords(did)
 				require.Equal(t, truth[did] != nil, got != nil, did)
@@ -178,7 +179,7 @@ func commitsByAccount(frames []*firehose.Frame) map[syntax.DID][]syntax.TID {
 func applyJetstream(t *testing.T, lines []string) map[syntax.DID]map[string]index.Record {
 	repos := map[syntax.DID]map[string]index.Record{}
 	for _, line := range lines {
-		e := kit.Decode[struct {
+		e := testclient.Decode[struct {
 			DID    syntax.DID
 			Commit struct {
 				Operation, Collection, RKey, CID string

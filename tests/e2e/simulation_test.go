@@ -13,8 +13,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 )
 
 var (
@@ -175,8 +175,8 @@ func (s *simulation) settle(consumer *follower) {
 	for _, h := range s.hosts {
 		seqs[h.Name()] = h.Seq()
 	}
-	kit.Eventually(s.T, "every host has been read", func() bool {
-		return !slices.ContainsFunc(kit.Get[[]api.Source](s.Client, "/admin/firehose/sources"), func(source api.Source) bool {
+	testclient.Eventually(s.T, "every host has been read", func() bool {
+		return !slices.ContainsFunc(testclient.Get[[]api.Source](s.Client, "/admin/firehose/sources"), func(source api.Source) bool {
 			return source.Cursor == nil || *source.Cursor != seqs[source.Host]
 		})
 	})
@@ -201,7 +201,7 @@ func TestSimulation(t *testing.T) {
 	consumer := follow(s.Client, 0)
 	s.settle(consumer)
 
-	replicas := make([]kit.Replica, 4)
+	replicas := make([]testclient.Replica, 4)
 	for n := range *simRounds {
 		s.round(n)
 		replicas[s.rng.IntN(len(replicas))].CatchUp(s.Client) // while the index is still at work
@@ -211,8 +211,8 @@ func TestSimulation(t *testing.T) {
 	requireSame(t, consumer.seen(), s.Firehose("cursor=0").Await(len(s.want)))
 
 	s.AwaitIndexed(s.accounts...)
-	kit.Eventually(t, "the index is at rest", func() bool { ix := s.Stats().Index; return ix.Queued == 0 && ix.Lag == 0 })
-	for _, replica := range append(replicas, kit.Replica{}) {
+	testclient.Eventually(t, "the index is at rest", func() bool { ix := s.Stats().Index; return ix.Queued == 0 && ix.Lag == 0 })
+	for _, replica := range append(replicas, testclient.Replica{}) {
 		replica.CatchUp(s.Client)
 		replica.Require(t, s.accounts...)
 	}

@@ -14,9 +14,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/car"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/car"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 )
 
 // onGetRepo takes over a host's getRepo.
@@ -98,11 +98,11 @@ func TestOneRecordUnderManyKeysIsBounded(t *testing.T) {
 	for i := range 35 {
 		writes = append(writes, simnet.Write{Path: fmt.Sprint(things, "/", i), Record: record})
 	}
-	tap := n.Tap("/subscribe")
+	feed := n.Listen("/subscribe")
 	out.passes(a.Home(), a.Commit(writes...).EditBlocks(func(b []car.Block) []car.Block {
 		return slices.CompactFunc(b, func(x, y car.Block) bool { return x.CID == y.CID })
 	}))
-	require.Len(t, tap.Await(35), 35)
+	require.Len(t, feed.Await(35), 35)
 	n.awaitRejection(a, "oversized")
 	require.Zero(t, n.Stats().Index.Records)
 }
@@ -111,10 +111,10 @@ func TestAuditDownloadDoesNotUndoLiveCommits(t *testing.T) {
 	n, a, out := relayOf(t, indexing(everything))
 	host := a.Home()
 	out.passes(host, a.Commit(simnet.Put(things+"/gone", "deleted during the download")), a.SetStatus("deactivated"))
-	kit.Eventually(t, "it is fetched", func() bool { return n.Repo(a.DID).Index != nil && n.Repo(a.DID).Index.State == "inactive" })
+	testclient.Eventually(t, "it is fetched", func() bool { return n.Repo(a.DID).Index != nil && n.Repo(a.DID).Index.State == "inactive" })
 	out.passes(host, a.SetStatus(""))
 	n.AwaitIndexed(a)
-	kit.Eventually(t, "the index is at rest", func() bool { return n.Stats().Index.Queued == 0 })
+	testclient.Eventually(t, "the index is at rest", func() bool { return n.Stats().Index.Queued == 0 })
 
 	late := a.Commit(simnet.Put(things+"/late", "the PDS has it first"))
 	snapshot, began, finish := a.CAR(), make(chan struct{}), make(chan struct{})
@@ -130,7 +130,7 @@ func TestAuditDownloadDoesNotUndoLiveCommits(t *testing.T) {
 	n.AwaitIndexed(a)
 	head := n.Stats().Index.HeadID
 	close(finish)
-	kit.Eventually(t, "the job ends", func() bool { return n.Stats().Index.Queued == 0 })
+	testclient.Eventually(t, "the job ends", func() bool { return n.Stats().Index.Queued == 0 })
 	require.Equal(t, head, n.Stats().Index.HeadID)
 }
 
@@ -138,7 +138,7 @@ func TestGivenUpRepoReturnsWithItsNextCommit(t *testing.T) {
 	n, a, _ := relayOf(t, indexing(oneApp), func(s *setup) { s.timing.Retry = 2 * time.Millisecond })
 	a.Home().Refuse("getRepo", http.StatusGone)
 	n.track(a)
-	kit.Eventually(t, "it is given up", func() bool { return n.Repo(a.DID).Index.State == "failed" })
+	testclient.Eventually(t, "it is given up", func() bool { return n.Repo(a.DID).Index.State == "failed" })
 	require.Equal(t, int64(8), n.Stats().Index.Failures)
 	a.Home().Intercept(nil)
 	a.Publish(a.Post("hello"))
@@ -160,7 +160,7 @@ func TestSlowDownloadStallsNothing(t *testing.T) {
 		_, _ = w.Write(snapshot)
 		return true
 	})
-	tap := n.Tap("/stream")
+	feed := n.Listen("/stream")
 	n.track(a)
 	<-began
 
@@ -168,10 +168,10 @@ func TestSlowDownloadStallsNothing(t *testing.T) {
 	other := withRecords(host, n.net, things, 0)
 	n.track(other)
 	n.AwaitIndexed(other)
-	kit.Eventually(t, "the index has read the log", func() bool { return n.Stats().Index.Lag == 0 })
+	testclient.Eventually(t, "the index has read the log", func() bool { return n.Stats().Index.Lag == 0 })
 	require.Equal(t, "fetching", n.Repo(a.DID).Index.State)
 	close(finish)
-	require.Equal(t, []string{"create old", "create one*", "create two*"}, changes(tap, 3))
+	require.Equal(t, []string{"create old", "create one*", "create two*"}, changes(feed, 3))
 	require.Zero(t, n.Stats().Index.Failures)
 }
 
@@ -187,7 +187,7 @@ func TestAccountThatGoesInactiveDuringADownloadIsNotServed(t *testing.T) {
 	n.track(a)
 	<-began
 	out.passes(a.Home(), a.SetStatus("takendown"))
-	kit.Eventually(t, "the index knows", func() bool { return n.Repo(a.DID).Index.State == "inactive" })
+	testclient.Eventually(t, "the index knows", func() bool { return n.Repo(a.DID).Index.State == "inactive" })
 	close(finish)
 	time.Sleep(300 * time.Millisecond)
 	require.Nil(t, n.Records(a.DID))
@@ -255,7 +255,7 @@ func TestExplicitAccountsGoAheadOfTheCrawl(t *testing.T) {
 		return true
 	})
 	n := start(t, net, indexing(oneApp, net.NewRelay().URL()))
-	kit.Eventually(t, "the crawl is stuck", func() bool { return n.Stats().Index.Queued == 300 && concurrent.Load() == 3 })
+	testclient.Eventually(t, "the crawl is stuck", func() bool { return n.Stats().Index.Queued == 300 && concurrent.Load() == 3 })
 	n.track(missing)
 	n.awaitRejection(missing, "fetch_failed")
 	n.track(explicit)
@@ -265,7 +265,10 @@ func TestExplicitAccountsGoAheadOfTheCrawl(t *testing.T) {
 
 func (n *node) awaitCrawl(what string, done func(api.CrawlSource) bool) (s api.CrawlSource) {
 	n.T.Helper()
-	kit.Eventually(n.T, "the crawl "+what, func() bool { s = kit.Get[[]api.CrawlSource](n.Client, "/admin/crawler/sources")[0]; return done(s) })
+	testclient.Eventually(n.T, "the crawl "+what, func() bool {
+		s = testclient.Get[[]api.CrawlSource](n.Client, "/admin/crawler/sources")[0]
+		return done(s)
+	})
 	return s
 }
 
@@ -337,7 +340,7 @@ func TestCrawlerSaysWhatItCannotDo(t *testing.T) {
 	require.Contains(t, n.awaitCrawl("is idle", func(s api.CrawlSource) bool { return s.State == "idle" }).Note, "no signals")
 	n.Admin("PATCH", "/filter", `{"signals": ["my.app.*"]}`)
 	n.Admin("GET", "/crawler/sources", "").Is(200, "wildcard my.app.*")
-	kit.Eventually(t, "both are logged", func() bool { return n.logs.FilterMessage("a crawler source is limited").Len() == 2 })
+	testclient.Eventually(t, "both are logged", func() bool { return n.logs.FilterMessage("a crawler source is limited").Len() == 2 })
 }
 
 // A relay lists only the accounts that it has seen, so a PDS is a source too.

@@ -12,9 +12,9 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/dagcbor"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/dagcbor"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 )
 
 func TestWhereSourcesStart(t *testing.T) {
@@ -64,7 +64,7 @@ func TestSequenceChanges(t *testing.T) {
 				missed := posts(a, c.events)
 				host.Reset(0, slices.Concat(before[18:], missed)...)
 				if c.quirks.Silent { // only a live event shows it
-					kit.Eventually(t, "it reconnects", func() bool { return host.Connections() == 1 })
+					testclient.Eventually(t, "it reconnects", func() bool { return host.Connections() == 1 })
 					missed = append(missed, a.Post("live"))
 					host.Emit(missed[len(missed)-1])
 				}
@@ -145,7 +145,7 @@ func TestExpiredLastEventIsNoGap(t *testing.T) {
 	n, a, out := relayOf(t)
 	host := a.Home()
 	host.Reset(host.Seq())
-	kit.Eventually(t, "it reconnects", func() bool { return host.Connections() == 1 })
+	testclient.Eventually(t, "it reconnects", func() bool { return host.Connections() == 1 })
 	out.passes(host, a.Post("after a quiet week"))
 	require.Zero(t, n.Stats().Sources.Gaps)
 }
@@ -157,7 +157,7 @@ func TestOfflineHostIsProbedForEver(t *testing.T) {
 	host.Disconnect()
 	s := n.awaitSource(host, "fails 17 times", func(s api.Source) bool { return s.ConsecutiveFailures > 16 })
 	require.Equal(t, api.HostOffline, s.Status)
-	require.Contains(t, kit.Get[api.Host](n.Client, kit.Sync("getHostStatus?hostname=")+host.Name()).Reason, "HTTP 503")
+	require.Contains(t, testclient.Get[api.Host](n.Client, testclient.Sync("getHostStatus?hostname=")+host.Name()).Reason, "HTTP 503")
 	n.awaitNotice(api.NoticeHostOffline)
 	require.Equal(t, 1, n.logs.FilterLevelExact(zap.WarnLevel).Len(), "one line for the whole outage")
 
@@ -293,10 +293,10 @@ func TestReplayStormDoesNotStarveLiveTraffic(t *testing.T) {
 		}
 		hosts = append(hosts, h)
 	}
-	post, tap := live.Post("live"), n.Firehose("wantedDids="+string(live.DID))
+	post, feed := live.Post("live"), n.Firehose("wantedDids="+string(live.DID))
 	n.reload(pds(append(hosts, live.Home())...))
-	kit.Eventually(t, "the replay has begun", func() bool { return n.Stats().Accepted > 100 })
+	testclient.Eventually(t, "the replay has begun", func() bool { return n.Stats().Accepted > 100 })
 	live.Publish(post)
-	require.Less(t, tap.Frames(1)[0].Seq, int64(stale*backlog*3/4), "it does not wait for the backlog")
+	require.Less(t, feed.Frames(1)[0].Seq, int64(stale*backlog*3/4), "it does not wait for the backlog")
 	n.AwaitRead(hosts...)
 }

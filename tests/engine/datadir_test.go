@@ -12,11 +12,11 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/engine"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/fixture"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/fixture"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
 
@@ -46,7 +46,7 @@ func TestReleasedDataDirectoriesOpenWhole(t *testing.T) {
 		}
 		for path, messages := range want.Streams {
 			require.NotEmpty(t, messages)
-			require.Equal(t, messages, n.Tap(path).Await(len(messages)), path)
+			require.Equal(t, messages, n.Listen(path).Await(len(messages)), path)
 		}
 		live := n.Firehose("")
 		n.Admin("PUT", "/takedowns", `{"did": "did:web:later.test"}`)
@@ -90,19 +90,19 @@ func writeDataDir(t *testing.T, net *simnet.Network, target string) {
 	n.AwaitIndexed(user, other, away)
 	time.Sleep(time.Second) // the throttled account takes the place that has come free
 	n.Admin("PATCH", "/ingestion", `{"firehose": false}`)
-	streams := map[string]*kit.Tap{}
+	streams := map[string]*testclient.Feed{}
 	for _, path := range []string{firehose.Path + "?cursor=0", "/subscribe?cursor=1", "/stream?cursor=0"} {
-		streams[path] = n.Tap(path)
+		streams[path] = n.Listen(path)
 	}
 	time.Sleep(time.Second)
 
 	got := answers{Routes: map[string]json.RawMessage{}, Streams: map[string][][]byte{}}
-	for path, tap := range streams {
-		got.Streams[path] = tap.Messages()
+	for path, feed := range streams {
+		got.Streams[path] = feed.Messages()
 	}
 	paths := []string{
 		"/admin/pds/tiers", "/admin/pds/banned", "/admin/takedowns", "/admin/filter", "/admin/ingestion", "/admin/crawler/sources",
-		kit.Sync("listHosts"), kit.Sync("listRepos"), kit.Sync("listReposByCollection?collection=" + signal),
+		testclient.Sync("listHosts"), testclient.Sync("listRepos"), testclient.Sync("listReposByCollection?collection=" + signal),
 	}
 	for _, a := range accounts {
 		paths = append(paths, "/admin/repos/"+string(a.DID), "/xrpc/com.atproto.repo.listRecords?collection="+signal+"&repo="+string(a.DID))

@@ -7,9 +7,9 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/shard"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/shard"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 )
 
 func TestTwoRelaysOneLaggingAcrossARestart(t *testing.T) {
@@ -33,7 +33,7 @@ func TestTwoRelaysOneLaggingAcrossARestart(t *testing.T) {
 	require.Equal(t, lookups, net.Lookups.Load())
 	last := a.SetStatus("")
 	slow.Emit(last)
-	n.Firehose("cursor=0").Expect(events, kit.These(last))
+	n.Firehose("cursor=0").Expect(events, testclient.These(last))
 }
 
 func TestIdentitiesSurviveARestart(t *testing.T) {
@@ -42,7 +42,7 @@ func TestIdentitiesSurviveARestart(t *testing.T) {
 	n.net.PLC.Refuse("", 500)
 	post := a.Post("hello")
 	a.Publish(post)
-	n.Firehose("cursor=0").Expect(out.want, kit.These(post))
+	n.Firehose("cursor=0").Expect(out.want, testclient.These(post))
 }
 
 func TestRelayThatOmitsAnAccount(t *testing.T) {
@@ -77,7 +77,7 @@ func TestMarksAreKeptByKindAndContent(t *testing.T) {
 
 func TestReplayedDeletionChangesNothing(t *testing.T) {
 	n, a, out := relayOf(t)
-	events := kit.These(a.SetStatus("deleted"), a.SetStatus(""), a.Post("alive"))
+	events := testclient.These(a.SetStatus("deleted"), a.SetStatus(""), a.Post("alive"))
 	out.passes(a.Home(), events...)
 	for i, e := range events { // the same seqs again
 		a.Home().EmitRaw(e.Encode(int64(5 + i)))

@@ -10,17 +10,17 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 )
 
-func (n *node) requestCrawl(hostname string) kit.Response {
-	return n.Do("POST", kit.Sync("requestCrawl"), fmt.Sprintf(`{"hostname": %q}`, hostname))
+func (n *node) requestCrawl(hostname string) testclient.Response {
+	return n.Do("POST", testclient.Sync("requestCrawl"), fmt.Sprintf(`{"hostname": %q}`, hostname))
 }
 
 func (n *node) awaitSources(count int) {
 	n.T.Helper()
-	kit.Eventually(n.T, fmt.Sprint("there are ", count, " sources"), func() bool { return n.Stats().Sources.Total == int64(count) })
+	testclient.Eventually(n.T, fmt.Sprint("there are ", count, " sources"), func() bool { return n.Stats().Sources.Total == int64(count) })
 }
 
 func TestRequestCrawl(t *testing.T) {
@@ -93,7 +93,7 @@ func TestSeeding(t *testing.T) {
 	lister.Refuse("cursor=at%2B100", http.StatusInternalServerError)
 	n := start(t, net, seed(lister.URL()))
 	n.awaitSources(100)
-	kit.Eventually(t, "the failure is logged", func() bool { return n.logs.FilterMessageSnippet("seeding stopped early").Len() > 0 })
+	testclient.Eventually(t, "the failure is logged", func() bool { return n.logs.FilterMessageSnippet("seeding stopped early").Len() > 0 })
 	n.expecting().passes(hosts[0], a.Post("only what follows the listed seq"))
 
 	n.stop()
@@ -113,7 +113,7 @@ func TestSeeding(t *testing.T) {
 	n.Admin("PUT", "/pds/banned", `{"host": %q}`, hosts[2].Name())
 	n.options = append(n.options, func(s *setup) { s.timing.Repeat = 300 * time.Millisecond })
 	n.restart()
-	kit.Eventually(t, "the pass repeats", func() bool { return fromTop.Load() > 2 })
+	testclient.Eventually(t, "the pass repeats", func() bool { return fromTop.Load() > 2 })
 	n.awaitSources(119)
 }
 
@@ -131,7 +131,7 @@ func TestSeedTakesEveryStatusButBanned(t *testing.T) {
 	defer lister.Close()
 	n := start(t, net, seed(lister.URL()))
 	n.AwaitConnected(5)
-	kit.Eventually(t, "the pass ends", func() bool { return n.logs.FilterMessage("seeded hosts").Len() == 1 })
+	testclient.Eventually(t, "the pass ends", func() bool { return n.logs.FilterMessage("seeded hosts").Len() == 1 })
 	require.Equal(t, int64(2), pages.Load(), "a repeated cursor ends the listing")
 	require.Equal(t, []string{""}, hosts[0].Dials(), "with no seq it starts live")
 

@@ -10,7 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 )
 
 // TestFullDisk makes writes fail part of the way, through the process's file
@@ -40,7 +40,7 @@ func TestFullDisk(t *testing.T) {
 	defer makeRoom()
 	require.NoError(t, syscall.Setrlimit(syscall.RLIMIT_FSIZE, &syscall.Rlimit{Cur: 10_000, Max: unlimited.Max}))
 
-	waiting := append(kit.These(a.Post(strings.Repeat("x", 20_000))), posts(a, 200)...)
+	waiting := append(testclient.These(a.Post(strings.Repeat("x", 20_000))), posts(a, 200)...)
 	host.Emit(waiting...)
 	n.awaitNotice(api.NoticeStorageFailed)
 	n.Do("GET", "/xrpc/_health", "").Is(503, "file too large")

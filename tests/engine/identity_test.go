@@ -8,14 +8,14 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/endpoint"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 )
 
 func (n *node) awaitHeld(accounts int64) {
 	n.T.Helper()
-	kit.Eventually(n.T, "accounts are held", func() bool { return n.Stats().HeldAccounts == accounts })
+	testclient.Eventually(n.T, "accounts are held", func() bool { return n.Stats().HeldAccounts == accounts })
 }
 
 func TestPLCOutageHoldsOnlyTheAffectedAccounts(t *testing.T) {
@@ -36,7 +36,7 @@ func TestPLCOutageHoldsOnlyTheAffectedAccounts(t *testing.T) {
 			host.Emit(held[4:]...)
 			out.passes(host, posts(known, 100)...)
 
-			kit.Eventually(t, "the hold has a reason", func() bool { return strings.Contains(n.Repo(stranger.DID).Held, "PLC directory is unavailable") })
+			testclient.Eventually(t, "the hold has a reason", func() bool { return strings.Contains(n.Repo(stranger.DID).Held, "PLC directory is unavailable") })
 			time.Sleep(5 * hold) // an outage is not the account's fault, so no hold time applies
 			require.Equal(t, int64(4), *n.Source(host).Cursor, "the cursor does not pass held events")
 			n.restart()
@@ -62,7 +62,7 @@ func TestLaggingReplicaLosesNothingWhileThePrimaryIsDown(t *testing.T) {
 	n, a, out := relayOf(t, func(s *setup) { s.PLC = append(s.PLC, address(replica.URL())) })
 	n.net.PLC.Refuse("", http.StatusBadGateway)
 	b, joined := a.Home().Join(plain)
-	kit.Eventually(t, "it is held", func() bool { return strings.Contains(n.Repo(b.DID).Held, "does not know the DID") })
+	testclient.Eventually(t, "it is held", func() bool { return strings.Contains(n.Repo(b.DID).Held, "does not know the DID") })
 	n.net.PLC.Intercept(nil)
 	out.also(joined...)
 }
@@ -148,5 +148,5 @@ func TestInactiveAccount(t *testing.T) {
 
 	host.Intercept(nil)
 	host.Emit(a.Post("the probe succeeds"))
-	require.Equal(t, []string{"deactivated", "active", "#commit"}, story(out.Tap, a, 7)[4:])
+	require.Equal(t, []string{"deactivated", "active", "#commit"}, story(out.Feed, a, 7)[4:])
 }

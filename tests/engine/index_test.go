@@ -13,8 +13,8 @@ import (
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 )
 
 const (
@@ -46,16 +46,16 @@ func (n *node) track(accounts ...*simnet.Account) {
 
 func (n *node) awaitRejection(a *simnet.Account, reason string) {
 	n.T.Helper()
-	kit.Eventually(n.T, "the account shows "+reason, func() bool { r := n.Repo(a.DID).LastRejection; return r != nil && r.Reason == reason })
+	testclient.Eventually(n.T, "the account shows "+reason, func() bool { r := n.Repo(a.DID).LastRejection; return r != nil && r.Reason == reason })
 }
 
-// changes lists the record events of a /stream tap, once it has n, as "action rkey" with a * for live.
-func changes(tap *kit.Tap, n int) (told []string) {
-	tap.T.Helper()
-	kit.Eventually(tap.T, fmt.Sprint(n, " records change"), func() bool {
+// changes lists the record events of a /stream feed, once it has n, as "action rkey" with a * for live.
+func changes(feed *testclient.Feed, n int) (told []string) {
+	feed.T.Helper()
+	testclient.Eventually(feed.T, fmt.Sprint(n, " records change"), func() bool {
 		told = nil
-		for _, message := range tap.Messages() {
-			if c := kit.Decode[kit.Change](tap.T, message); c.Type == "record" && c.Record.Live {
+		for _, message := range feed.Messages() {
+			if c := testclient.Decode[testclient.Change](feed.T, message); c.Type == "record" && c.Record.Live {
 				told = append(told, c.Record.Action+" "+c.Record.RKey+"*")
 			} else if c.Type == "record" {
 				told = append(told, c.Record.Action+" "+c.Record.RKey)
@@ -77,17 +77,17 @@ func TestDiscoveryFromTheFirehose(t *testing.T) {
 	require.Nil(t, n.Records(bystander.DID))
 	require.Nil(t, n.Records(excluded.DID))
 
-	tap := n.Tap("/stream")
+	feed := n.Listen("/stream")
 	for i, write := range []simnet.Write{simnet.Put(things+"/new", "1"), simnet.Put(things+"/new", "2"), simnet.Delete(things + "/new")} {
 		user.Publish(user.Commit(write))
-		changes(tap, i+1)
+		changes(feed, i+1)
 	}
-	require.Equal(t, []string{"create new*", "update new*", "delete new*"}, changes(tap, 3))
-	require.Equal(t, []string{"create 00000", "create 00001", "create 00002", "create a", "delete new*"}, changes(n.Tap("/stream?cursor=0"), 5))
+	require.Equal(t, []string{"create new*", "update new*", "delete new*"}, changes(feed, 3))
+	require.Equal(t, []string{"create 00000", "create 00001", "create 00002", "create a", "delete new*"}, changes(n.Listen("/stream?cursor=0"), 5))
 
 	user.Rename("renamed.test")
 	user.Publish(user.Identity())
-	require.JSONEq(t, fmt.Sprintf(`{"id": 8, "type": "identity", "identity": {"did": %q, "handle": "renamed.test"}}`, user.DID), string(tap.Await(4)[3]))
+	require.JSONEq(t, fmt.Sprintf(`{"id": 8, "type": "identity", "identity": {"did": %q, "handle": "renamed.test"}}`, user.DID), string(feed.Await(4)[3]))
 	require.Equal(t, int64(1), n.Stats().Index.Backfilled)
 	n.Do("GET", "/stream?cursor=99", "").Is(400, "FutureCursor")
 }
@@ -102,7 +102,7 @@ func TestRecordQueries(t *testing.T) {
 
 	base := "/xrpc/com.atproto.repo.%s?repo=" + string(a.DID) + "&collection=" + things + "&%s"
 	list := func(query string) (keys string, cursor string) {
-		page := kit.Get[index.RecordPage](n.Client, fmt.Sprintf(base, "listRecords", query))
+		page := testclient.Get[index.RecordPage](n.Client, fmt.Sprintf(base, "listRecords", query))
 		for _, r := range page.Records {
 			keys += r.URI[len(r.URI)-1:]
 		}
@@ -115,7 +115,9 @@ func TestRecordQueries(t *testing.T) {
 		keys, cursor := list(query)
 		require.Equal(t, want, [2]string{keys, cursor}, query)
 	}
-	get := func(method, query string) kit.Response { return n.Do("GET", fmt.Sprintf(base, method, query), "") }
+	get := func(method, query string) testclient.Response {
+		return n.Do("GET", fmt.Sprintf(base, method, query), "")
+	}
 	get("getRecord", "rkey=00001").Is(200, `"value":{"text":"record 1"`, a.Records()[things+"/00001"])
 	get("getRecord", "rkey=00001&cid=other").Is(400, "RecordNotFound")
 	get("getRecord", "rkey=none").Is(400, "RecordNotFound")
@@ -136,11 +138,11 @@ func TestResyncEmitsTheExactDifference(t *testing.T) {
 			n := start(t, net, pds(a.Home()), indexing(oneApp))
 			n.track(a)
 			n.AwaitIndexed(a)
-			tap := n.Tap("/stream")
+			feed := n.Listen("/stream")
 			a.Commit(simnet.Delete(things+"/00000"), simnet.Put(things+"/00002", "changed"), simnet.Put(things+"/new", "new"))
 			a.Publish(announce(a))
 			n.AwaitIndexed(a)
-			require.Equal(t, []string{"delete 00000", "update 00002", "create new"}, changes(tap, 3))
+			require.Equal(t, []string{"delete 00000", "update 00002", "create new"}, changes(feed, 3))
 		})
 	}
 }
@@ -151,8 +153,8 @@ func TestLargeDifferenceSpansChunks(t *testing.T) {
 	n := start(t, net, indexing(oneApp))
 	n.track(a)
 	synced := func() bool { return n.Repo(a.DID).Index.Rev == a.Sync().Sync.Rev }
-	kit.Eventually(t, "it is fetched", synced)
-	var replica kit.Replica
+	testclient.Eventually(t, "it is fetched", synced)
+	var replica testclient.Replica
 	replica.CatchUp(n.Client)
 
 	writes := []simnet.Write{simnet.Put("app.first.one/a", "a"), simnet.Put("org.last.one/z", "z")}
@@ -163,7 +165,7 @@ func TestLargeDifferenceSpansChunks(t *testing.T) {
 	}
 	a.Commit(writes...)
 	n.Admin("POST", "/repos/resync", `[{"did": %q}]`, a.DID)
-	kit.Eventually(t, "it is fetched again", synced)
+	testclient.Eventually(t, "it is fetched again", synced)
 	n.AwaitIndexed(a)
 	replica.CatchUp(n.Client)
 	replica.Require(t, a)
@@ -181,15 +183,15 @@ func TestInactiveAndDeletedAccounts(t *testing.T) {
 	n, a, _ := relayOf(t, indexing(everything))
 	a.Publish(a.Post("secret"))
 	n.AwaitIndexed(a)
-	var early kit.Replica
+	var early testclient.Replica
 	early.CatchUp(n.Client)
-	replayed := func() string { return string(bytes.Join(n.Tap("/stream?cursor=0").Await(1), nil)) }
+	replayed := func() string { return string(bytes.Join(n.Listen("/stream?cursor=0").Await(1), nil)) }
 
 	a.Publish(a.SetStatus("deactivated"))
 	n.AwaitIndexed(a)
 	n.Do("GET", "/xrpc/com.atproto.repo.describeRepo?repo="+string(a.DID), "").Is(400, "RepoDeactivated")
-	n.Do("GET", kit.Sync("listReposByCollection?collection=")+simnet.Posts, "").Is(200, `"repos":[]`)
-	var meanwhile kit.Replica
+	n.Do("GET", testclient.Sync("listReposByCollection?collection=")+simnet.Posts, "").Is(200, `"repos":[]`)
+	var meanwhile testclient.Replica
 	meanwhile.CatchUp(n.Client)
 	require.Empty(t, meanwhile.Records)
 
@@ -204,14 +206,14 @@ func TestInactiveAndDeletedAccounts(t *testing.T) {
 	n.AwaitIndexed(a)
 
 	// A deletion that the PDS does not confirm purges nothing.
-	tap := n.Tap("/stream")
+	feed := n.Listen("/stream")
 	a.Publish(a.Claim("deleted"))
-	kit.Eventually(t, "it is served again", func() bool { return len(changes(tap, 0)) > 0 })
-	require.NotContains(t, strings.Join(changes(tap, 0), ","), "delete")
+	testclient.Eventually(t, "it is served again", func() bool { return len(changes(feed, 0)) > 0 })
+	require.NotContains(t, strings.Join(changes(feed, 0), ","), "delete")
 	n.AwaitIndexed(a)
 
 	a.Publish(a.SetStatus("deleted"))
-	kit.Eventually(t, "it is purged", func() bool { return n.Stats().Index.Records == 0 })
+	testclient.Eventually(t, "it is purged", func() bool { return n.Stats().Index.Records == 0 })
 	require.NotContains(t, replayed(), "secret")
 	early.CatchUp(n.Client)
 	early.Require(t, a)
@@ -225,14 +227,14 @@ func TestLargeAccountIsSentAgainOnItsReturn(t *testing.T) {
 	n.AwaitIndexed(a)
 	a.Publish(a.SetStatus("deactivated"))
 	n.AwaitIndexed(a)
-	var replica kit.Replica
+	var replica testclient.Replica
 	replica.CatchUp(n.Client)
 
 	for range 20 {
 		a.Publish(a.SetStatus(""), a.SetStatus("deactivated"))
 	}
 	a.Publish(a.SetStatus(""))
-	kit.Eventually(t, "all is sent again", func() bool {
+	testclient.Eventually(t, "all is sent again", func() bool {
 		replica.CatchUp(n.Client)
 		return len(replica.Records[string(a.DID)]) == 6000 && !replica.Inactive[string(a.DID)]
 	})
@@ -242,13 +244,13 @@ func TestLargeAccountIsSentAgainOnItsReturn(t *testing.T) {
 func TestAccountThatReturnsWhileExcludedIsShownAgain(t *testing.T) {
 	n, a, out := relayOf(t, indexing(everything))
 	out.passes(a.Home(), a.Post("hello"), a.SetStatus("deactivated"))
-	kit.Eventually(t, "it is inactive", func() bool { ix := n.Repo(a.DID).Index; return ix != nil && ix.State == "inactive" })
+	testclient.Eventually(t, "it is inactive", func() bool { ix := n.Repo(a.DID).Index; return ix != nil && ix.State == "inactive" })
 	n.Admin("PATCH", "/filter", `{"excludes": [%q]}`, a.DID)
-	kit.Eventually(t, "it is purged", func() bool { return n.Stats().Index.Queued == 0 })
+	testclient.Eventually(t, "it is purged", func() bool { return n.Stats().Index.Queued == 0 })
 	out.passes(a.Home(), a.SetStatus(""))
 	n.Admin("PATCH", "/filter", `{"excludes": []}`)
 	n.AwaitIndexed(a)
-	var replica kit.Replica
+	var replica testclient.Replica
 	replica.CatchUp(n.Client)
 	replica.Require(t, a)
 }
@@ -260,7 +262,7 @@ func TestIdentityAloneTracksNobody(t *testing.T) {
 	out.passes(a.Home(), stranger.Identity(), a.Post("later"))
 	n.AwaitIndexed(a)
 	require.False(t, n.Repo(stranger.DID).Tracked)
-	require.Contains(t, string(n.Tap("/stream?cursor=0").Await(1)[0]), `"handle":"user0.sim.test"`)
+	require.Contains(t, string(n.Listen("/stream?cursor=0").Await(1)[0]), `"handle":"user0.sim.test"`)
 }
 
 func TestRepoRoutes(t *testing.T) {
@@ -280,17 +282,17 @@ func TestRepoRoutes(t *testing.T) {
 	for _, body := range []string{lines, "\ufeff" + one + "\r\n\r\n  " + two + " \r\n", "[" + one + ",\r\n" + two + "]\r\n", utf16} {
 		require.Len(t, strings.Fields(n.Do("PUT", "/admin/repos", body).Is(200).Body), 2)
 		n.AwaitIndexed(a, b)
-		require.Len(t, kit.Decode[[]string](t, n.With("Accept", "application/json").Do("DELETE", "/admin/repos", body).Body), 2)
+		require.Len(t, testclient.Decode[[]string](t, n.With("Accept", "application/json").Do("DELETE", "/admin/repos", body).Body), 2)
 	}
-	kit.Eventually(t, "the records are removed", func() bool { return n.Stats().Index.Records == 0 })
+	testclient.Eventually(t, "the records are removed", func() bool { return n.Stats().Index.Records == 0 })
 
 	a.Publish(a.Commit(simnet.Put(signal+"/more", "an untracked account is not discovered again")))
 	n.track(b)
 	n.AwaitRead(host)
 	n.AwaitIndexed(b)
 	require.False(t, n.Repo(a.DID).Tracked)
-	page := kit.Decode[api.Repo](t, n.Admin("GET", "/repos?limit=1", "").Body)
-	rest := kit.Get[[]api.Repo](n.With("Accept", "application/json"), "/admin/repos?cursor="+page.DID)
+	page := testclient.Decode[api.Repo](t, n.Admin("GET", "/repos?limit=1", "").Body)
+	rest := testclient.Get[[]api.Repo](n.With("Accept", "application/json"), "/admin/repos?cursor="+page.DID)
 	require.Len(t, rest, 1)
 	require.Greater(t, rest[0].DID, page.DID)
 }
@@ -304,7 +306,7 @@ func TestFilterAtRunTime(t *testing.T) {
 	n.expecting().passes(host, a.Commit(simnet.Put(signal+"/a", "a")), b.Post("known to the relay"))
 	holds := func(account *simnet.Account, records int) {
 		t.Helper()
-		kit.Eventually(t, fmt.Sprint("it has ", records, " records"), func() bool { return len(n.Records(account.DID)) == records })
+		testclient.Eventually(t, fmt.Sprint("it has ", records, " records"), func() bool { return len(n.Records(account.DID)) == records })
 	}
 	holds(a, 1)
 
@@ -319,11 +321,11 @@ func TestFilterAtRunTime(t *testing.T) {
 
 	// Run-time changes last until the configuration changes the same field.
 	n.restart()
-	require.Equal(t, []string{simnet.Posts}, kit.Get[api.Filter](n.Client, "/admin/filter").Signals)
+	require.Equal(t, []string{simnet.Posts}, testclient.Get[api.Filter](n.Client, "/admin/filter").Signals)
 	narrow.Signals = []string{"my.app.*"}
 	n.reload(pds(host), indexing(narrow))
 	require.Equal(t, api.Filter{Mode: api.ModeFilter, Signals: narrow.Signals, Collections: []string{things, signal}, Excludes: []string{string(b.DID)}},
-		kit.Get[api.Filter](n.Client, "/admin/filter"))
+		testclient.Get[api.Filter](n.Client, "/admin/filter"))
 	holds(a, 3)
 }
 
@@ -353,7 +355,7 @@ func TestIndexThatFellOutOfTheLogResyncs(t *testing.T) {
 	for range 8 {
 		out.passes(a.Home(), other.Post(strings.Repeat("x", 20_000)))
 	}
-	kit.Eventually(t, "the log is pruned", func() bool { return n.Stats().Log.OldestSeq > 10 })
+	testclient.Eventually(t, "the log is pruned", func() bool { return n.Stats().Log.OldestSeq > 10 })
 	n.reload(pds(a.Home()), indexing(everything), small)
 	n.AwaitIndexed(a, other)
 }

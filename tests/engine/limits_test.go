@@ -8,12 +8,12 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 )
 
 // overLimit returns a relay whose one PDS may have two accounts, and three that have joined it.
-func overLimit(t *testing.T) (n *node, tap *kit.Tap, a, c *simnet.Account) {
+func overLimit(t *testing.T) (n *node, feed *testclient.Feed, a, c *simnet.Account) {
 	n, a, out := relayOf(t, defaultTier("1000/0/0/0/2"))
 	host := a.Home()
 	_, joined := host.Join(plain)
@@ -21,13 +21,13 @@ func overLimit(t *testing.T) (n *node, tap *kit.Tap, a, c *simnet.Account) {
 	c, _ = host.Join(plain)
 	c.Publish(c.Post("refused"))
 	n.AwaitRejected("account_limit", 4)
-	require.Equal(t, []string{"#identity", "throttled"}, story(out.Tap, c, 2))
-	return n, out.Tap, a, c
+	require.Equal(t, []string{"#identity", "throttled"}, story(out.Feed, c, 2))
+	return n, out.Feed, a, c
 }
 
 func TestAccountLimit(t *testing.T) {
-	n, tap, a, c := overLimit(t)
-	status := kit.Get[api.Host](n.Client, kit.Sync("getHostStatus?hostname=")+a.Home().Name())
+	n, feed, a, c := overLimit(t)
+	status := testclient.Get[api.Host](n.Client, testclient.Sync("getHostStatus?hostname=")+a.Home().Name())
 	require.Equal(t, api.HostThrottled, status.Status)
 	require.Contains(t, status.Reason, "account_limit")
 	require.Equal(t, int64(2), status.AccountCount)
@@ -36,7 +36,7 @@ func TestAccountLimit(t *testing.T) {
 	n.awaitNotice(api.NoticeHostNearLimit)
 
 	a.Publish(a.Post("existing accounts carry on"))
-	require.Equal(t, "#commit", story(tap, a, 5)[4])
+	require.Equal(t, "#commit", story(feed, a, 5)[4])
 }
 
 func TestThrottledAccountIsReleased(t *testing.T) {
@@ -70,11 +70,11 @@ func TestThrottledAccountIsReleased(t *testing.T) {
 			n, _, a, c := overLimit(t)
 			host := a.Home()
 			want := makeRoom(n, a, c)
-			tap := n.Firehose("cursor=0")
-			require.Equal(t, want, story(tap, c, 2+len(want))[2:])
+			feed := n.Firehose("cursor=0")
+			require.Equal(t, want, story(feed, c, 2+len(want))[2:])
 			require.Equal(t, c.Sync().Sync.Rev, n.Repo(c.DID).Rev, "the #sync has the commit that was dropped")
 			c.Publish(c.Post("admitted"))
-			require.Equal(t, "#commit", story(tap, c, 3+len(want))[2+len(want)])
+			require.Equal(t, "#commit", story(feed, c, 3+len(want))[2+len(want)])
 			require.Zero(t, n.Source(host).Stats.ThrottledAccounts)
 			require.Zero(t, n.Stats().ChainBreaks)
 		})
@@ -83,7 +83,7 @@ func TestThrottledAccountIsReleased(t *testing.T) {
 
 func TestLargeFramesCostMore(t *testing.T) {
 	n, a, out := relayOf(t, defaultTier("1000/0/10/0"))
-	large := kit.These(a.Post(strings.Repeat("x", 300_000)), a.Post(strings.Repeat("y", 300_000)))
+	large := testclient.These(a.Post(strings.Repeat("x", 300_000)), a.Post(strings.Repeat("y", 300_000)))
 	a.Publish(large...)
 	n.awaitSource(a.Home(), "is throttled", func(s api.Source) bool { return s.Throttled })
 	out.also(large[0])

@@ -11,8 +11,8 @@ import (
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/engine"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 )
 
 func TestMirrorCopiesBytesAndSeqs(t *testing.T) {
@@ -34,7 +34,7 @@ func TestMirrorCopiesBytesAndSeqs(t *testing.T) {
 		require.Equal(t, events[i].Encode(int64(7001+i)), raw)
 	}
 	require.Equal(t, "OutdatedCursor", m.Firehose("cursor=7000").Frames(1)[0].Name)
-	require.Len(t, m.Tap("/subscribe?cursor=1&wantedCollections="+simnet.Posts+"&kinds=commit").Await(6), 6)
+	require.Len(t, m.Listen("/subscribe?cursor=1&wantedCollections="+simnet.Posts+"&kinds=commit").Await(6), 6)
 	require.Zero(t, net.Lookups.Load())
 	m.Do("POST", "/admin/firehose/sources", `{"url": "localhost:1"}`).Is(409, "mirror")
 }
@@ -58,9 +58,9 @@ func TestMirrorStartsANewWindow(t *testing.T) {
 			m := start(t, net, mirror(upstream.URL()))
 			m.AwaitConnected(1)
 			a := net.NewAccount(net.NewPDS(), plain)
-			out, jet := m.expecting(), m.Tap("/subscribe")
+			out, jet := m.expecting(), m.Listen("/subscribe")
 			out.passes(upstream, posts(a, 10)...)
-			last := kit.Decode[jetEvent](t, jet.Await(10)[9]).TimeUS
+			last := testclient.Decode[jetEvent](t, jet.Await(10)[9]).TimeUS
 
 			fresh := posts(a, events)
 			upstream.Reset(0, fresh...)
@@ -68,7 +68,7 @@ func TestMirrorStartsANewWindow(t *testing.T) {
 			require.Equal(t, websocket.CloseServiceRestart, jet.AwaitClose().Code)
 			m.restart()
 			m.expecting().also(fresh...)
-			require.Greater(t, kit.Decode[jetEvent](t, m.Tap("/subscribe?cursor=1").Await(1)[0]).TimeUS, last)
+			require.Greater(t, testclient.Decode[jetEvent](t, m.Listen("/subscribe?cursor=1").Await(1)[0]).TimeUS, last)
 		})
 	}
 }
@@ -97,14 +97,14 @@ func TestMirrorKeepsItsWindowWhenTheUpstreamOnlyLags(t *testing.T) {
 func TestMirrorPassesQueriesUpstream(t *testing.T) {
 	origin, a, _ := relayOf(t)
 	m := start(t, origin.net, mirror(origin.Base))
-	m.Do("GET", kit.Sync("listHosts"), "").Is(200, a.Home().Name())
-	m.Do("GET", kit.Sync("getRepo?did=")+string(a.DID), "").Is(302)
-	m.Do("POST", kit.Sync("requestCrawl"), fmt.Sprintf(`{"hostname": %q}`, origin.net.NewPDS().Name())).Is(200)
+	m.Do("GET", testclient.Sync("listHosts"), "").Is(200, a.Home().Name())
+	m.Do("GET", testclient.Sync("getRepo?did=")+string(a.DID), "").Is(302)
+	m.Do("POST", testclient.Sync("requestCrawl"), fmt.Sprintf(`{"hostname": %q}`, origin.net.NewPDS().Name())).Is(200)
 	origin.awaitSources(2)
 
 	m.Admin("PUT", "/takedowns", `{"did": %q}`, a.DID)
 	m.restart()
-	m.Do("GET", kit.Sync("getRepo?did=")+string(a.DID), "").Is(400, "RepoTakendown")
+	m.Do("GET", testclient.Sync("getRepo?did=")+string(a.DID), "").Is(400, "RepoTakendown")
 }
 
 func TestDataDirKeepsItsRole(t *testing.T) {

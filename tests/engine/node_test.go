@@ -18,17 +18,18 @@ import (
 	"go.uber.org/zap"
 	"go.uber.org/zap/zaptest/observer"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/admin"
+	"github.com/caddy-hydrant/caddy-hydrant/crawler"
+	"github.com/caddy-hydrant/caddy-hydrant/ingest"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/engine"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/parts"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/timing"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/xrpc"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/serve/admin"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/serve/xrpc"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task/timing"
 	"github.com/caddy-hydrant/caddy-hydrant/tiers"
 )
 
@@ -63,20 +64,20 @@ func address(url string) endpoint.Endpoint {
 	return e
 }
 
-func sources(kind parts.SourceKind, hosts []*simnet.Host) option {
+func sources(kind ingest.Kind, hosts []*simnet.Host) option {
 	return func(s *setup) {
 		for _, h := range hosts {
-			s.Sources.Named = append(s.Sources.Named, parts.Source{Endpoint: address(h.URL()), Kind: kind})
+			s.Sources.Named = append(s.Sources.Named, ingest.Named{Endpoint: address(h.URL()), Kind: kind})
 		}
 	}
 }
 
-func pds(hosts ...*simnet.Host) option   { return sources(parts.PDS, hosts) }
-func relay(hosts ...*simnet.Host) option { return sources(parts.Relay, hosts) }
+func pds(hosts ...*simnet.Host) option   { return sources(ingest.PDS, hosts) }
+func relay(hosts ...*simnet.Host) option { return sources(ingest.Relay, hosts) }
 
 func mirror(url string) option {
 	return func(s *setup) {
-		s.Sources.IsMirror, s.Sources.Named = true, []parts.Source{{Endpoint: address(url), Kind: parts.Mirror}}
+		s.Sources.IsMirror, s.Sources.Named = true, []ingest.Named{{Endpoint: address(url), Kind: ingest.Mirror}}
 	}
 }
 
@@ -102,7 +103,7 @@ func indexing(filter api.Filter, crawl ...string) option {
 		compiled, err := index.NewFilter(filter, s.Shard)
 		s.Index = &engine.IndexOptions{Filter: compiled}
 		for _, spec := range crawl {
-			source, parseErr := parts.ParseCrawlSource(spec)
+			source, parseErr := crawler.ParseLister(spec)
 			s.Index.Crawl, err = append(s.Index.Crawl, source), errors.Join(err, parseErr)
 		}
 		if err != nil {
@@ -116,7 +117,7 @@ func guarded(s *setup)    { s.AllowPrivate = false }
 
 // node is an engine behind a server whose address outlives restarts.
 type node struct {
-	*kit.Client
+	*testclient.Client
 	net     *simnet.Network
 	setup   *setup
 	options []option
@@ -132,7 +133,7 @@ func start(t testing.TB, net *simnet.Network, options ...option) *node {
 	core, logs := observer.New(zap.InfoLevel)
 	n := &node{net: net, options: options, logs: logs, logger: zap.New(core), setup: &setup{dir: t.TempDir()}}
 	server := httptest.NewServer(http.HandlerFunc(n.serve))
-	n.Client = &kit.Client{T: t, Base: strings.Replace(server.URL, "127.0.0.1", "localhost", 1)}
+	n.Client = &testclient.Client{T: t, Base: strings.Replace(server.URL, "127.0.0.1", "localhost", 1)}
 	n.open()
 	t.Cleanup(func() {
 		n.stop()
@@ -194,12 +195,12 @@ func (n *node) reload(options ...option) {
 
 func (n *node) awaitNotice(name string) {
 	n.T.Helper()
-	kit.Eventually(n.T, name, func() bool { _, ok := n.notices.Load(name); return ok })
+	testclient.Eventually(n.T, name, func() bool { _, ok := n.notices.Load(name); return ok })
 }
 
 func (n *node) awaitSource(h *simnet.Host, what string, done func(api.Source) bool) (s api.Source) {
 	n.T.Helper()
-	kit.Eventually(n.T, "the source "+what, func() bool { s = n.Source(h); return done(s) })
+	testclient.Eventually(n.T, "the source "+what, func() bool { s = n.Source(h); return done(s) })
 	return s
 }
 
@@ -208,7 +209,7 @@ func (n *node) awaitFailure(h *simnet.Host, kind string) api.Source {
 	return n.awaitSource(h, "fails with "+kind, func(s api.Source) bool { return s.LastFailure != nil && s.LastFailure.Kind == kind })
 }
 
-// relayOf starts a relay of one PDS on which one account has joined, with a tap from the start.
+// relayOf starts a relay of one PDS on which one account has joined, with a feed from the start.
 func relayOf(t *testing.T, options ...option) (*node, *simnet.Account, *expecting) {
 	t.Helper()
 	net := network(t)
@@ -222,11 +223,11 @@ func relayOf(t *testing.T, options ...option) (*node, *simnet.Account, *expectin
 
 // expecting is a firehose from the start, with all that it should have carried.
 type expecting struct {
-	*kit.Tap
+	*testclient.Feed
 	want []simnet.Event
 }
 
-func (n *node) expecting() *expecting { return &expecting{Tap: n.Firehose("cursor=0")} }
+func (n *node) expecting() *expecting { return &expecting{Feed: n.Firehose("cursor=0")} }
 
 // also requires that these events, and no others, have come out since the last call.
 func (e *expecting) also(events ...simnet.Event) {
@@ -243,11 +244,11 @@ func (e *expecting) passes(h *simnet.Host, events ...simnet.Event) {
 }
 
 // story lists an account's events on a firehose, once there are n, in a short form.
-func story(tap *kit.Tap, a *simnet.Account, n int) (told []string) {
-	tap.T.Helper()
-	kit.Eventually(tap.T, fmt.Sprint("the account has ", n, " events"), func() bool {
+func story(feed *testclient.Feed, a *simnet.Account, n int) (told []string) {
+	feed.T.Helper()
+	testclient.Eventually(feed.T, fmt.Sprint("the account has ", n, " events"), func() bool {
 		told = nil
-		for _, f := range tap.Frames(0) {
+		for _, f := range feed.Frames(0) {
 			if f.DID == a.DID && f.Kind == firehose.Account {
 				told = append(told, api.StatusName(f.Active, f.Status))
 			} else if f.DID == a.DID {

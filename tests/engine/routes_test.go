@@ -12,8 +12,8 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 )
 
 func TestSyncQueries(t *testing.T) {
@@ -35,8 +35,8 @@ func TestSyncQueries(t *testing.T) {
 	var repos []api.ListedRepo
 	var listed []api.Host
 	for i, repoCursor, hostCursor := 0, "", ""; i < 3; i++ {
-		repoPage := kit.Get[api.RepoPage](n.Client, kit.Sync("listRepos?limit=1&cursor=")+repoCursor)
-		hostPage := kit.Get[api.HostPage](n.Client, kit.Sync("listHosts?limit=1&cursor=")+hostCursor)
+		repoPage := testclient.Get[api.RepoPage](n.Client, testclient.Sync("listRepos?limit=1&cursor=")+repoCursor)
+		hostPage := testclient.Get[api.HostPage](n.Client, testclient.Sync("listHosts?limit=1&cursor=")+hostCursor)
 		repos, repoCursor = append(repos, repoPage.Repos...), repoPage.Cursor
 		listed, hostCursor = append(listed, hostPage.Hosts...), hostPage.Cursor
 		require.Equal(t, i == 2, repoCursor == "")
@@ -47,10 +47,10 @@ func TestSyncQueries(t *testing.T) {
 	require.Contains(t, repos, api.ListedRepo{DID: string(a.DID), Head: head, Rev: post.Commit.Rev, Active: new(true)})
 	require.Contains(t, listed, api.Host{Hostname: hosts[0].Name(), Seq: new(int64(6)), AccountCount: 1, Status: api.HostActive})
 
-	get := func(query string) kit.Response { return n.Do("GET", kit.Sync(query), "") }
+	get := func(query string) testclient.Response { return n.Do("GET", testclient.Sync(query), "") }
 	get("getLatestCommit?did="+string(a.DID)).Is(200, head, post.Commit.Rev)
 	get("getRepoStatus?did="+string(gone.DID)).Is(200, `"active":false,"status":"deactivated"}`)
-	require.Equal(t, a.Home().URL()+kit.Sync("getRepo?did=")+url.QueryEscape(string(a.DID)), get("getRepo?did="+string(a.DID)).Is(302).Header.Get("Location"))
+	require.Equal(t, a.Home().URL()+testclient.Sync("getRepo?did=")+url.QueryEscape(string(a.DID)), get("getRepo?did="+string(a.DID)).Is(302).Header.Get("Location"))
 	get("getRepo?did="+string(gone.DID)).Is(400, "RepoDeactivated")
 	get("getRepoStatus?did=did:web:nobody.test").Is(404, "RepoNotFound")
 	get("getHostStatus?hostname=nobody.test").Is(404, "HostNotFound")
@@ -63,21 +63,21 @@ func TestSyncQueries(t *testing.T) {
 	header := n.Do("GET", "/xrpc/_health", "").Is(200).Header
 	require.Contains(t, header.Get("Server"), "atproto-relay")
 	require.Equal(t, "*", header.Get("Access-Control-Allow-Origin"))
-	n.Do("OPTIONS", kit.Sync("requestCrawl"), "").Is(204)
+	n.Do("OPTIONS", testclient.Sync("requestCrawl"), "").Is(204)
 	require.Empty(t, n.logs.All(), "logs are quiet when all is well")
 }
 
 func TestRequestRateIsLimitedPerClient(t *testing.T) {
 	n := start(t, network(t))
 	greedy := n.With("Test-Client", "2001:db8::1")
-	for i := 0; greedy.Do("POST", kit.Sync("requestCrawl"), "{}").Status != http.StatusTooManyRequests; i++ {
+	for i := 0; greedy.Do("POST", testclient.Sync("requestCrawl"), "{}").Status != http.StatusTooManyRequests; i++ {
 		require.Less(t, i, 200)
 	}
-	for i := 0; greedy.Do("GET", kit.Sync("listHosts"), "").Status != http.StatusTooManyRequests; i++ {
+	for i := 0; greedy.Do("GET", testclient.Sync("listHosts"), "").Status != http.StatusTooManyRequests; i++ {
 		require.Less(t, i, 30_000)
 	}
-	n.Do("POST", kit.Sync("requestCrawl"), "{}").Is(400)
-	n.Do("GET", kit.Sync("listHosts"), "").Is(200)
+	n.Do("POST", testclient.Sync("requestCrawl"), "{}").Is(400)
+	n.Do("GET", testclient.Sync("listHosts"), "").Is(200)
 	greedy.Do("GET", "/health", "").Is(200)
 }
 
@@ -89,7 +89,7 @@ func TestConnectionsAreLimitedPerClient(t *testing.T) {
 	}
 	_, err := n.With("Test-Client", "2001:db8::ffff").Dial("/subscribe")
 	require.Error(t, err)
-	n.Tap("/subscribe")
+	n.Listen("/subscribe")
 }
 
 func TestTierRoutes(t *testing.T) {
@@ -148,13 +148,13 @@ func TestSourceRoutes(t *testing.T) {
 	n.Admin("POST", "/firehose/sources", `{"url": %q, "is_pds": true}`, added.URL()).Is(201)
 	out.also(joined...)
 	n.Admin("POST", "/firehose/sources", `{"url": %q, "is_pds": true}`, strings.ToUpper(added.Name())+"/").Is(201)
-	require.Len(t, kit.Get[[]api.Source](n.Client, "/admin/firehose/sources?is_pds=true&running=true"), 2)
-	require.Empty(t, kit.Get[[]api.Source](n.Client, "/admin/firehose/sources?failing=true"))
+	require.Len(t, testclient.Get[[]api.Source](n.Client, "/admin/firehose/sources?is_pds=true&running=true"), 2)
+	require.Empty(t, testclient.Get[[]api.Source](n.Client, "/admin/firehose/sources?failing=true"))
 	require.False(t, n.Source(configured).Persisted)
 
 	for _, h := range []*simnet.Host{configured, added} {
 		n.Admin("DELETE", "/firehose/sources?url="+h.URL(), "")
-		kit.Eventually(t, "it is disconnected", func() bool { return h.Connections() == 0 })
+		testclient.Eventually(t, "it is disconnected", func() bool { return h.Connections() == 0 })
 	}
 	n.reload(n.options...)
 	n.awaitSources(1)
@@ -163,7 +163,7 @@ func TestSourceRoutes(t *testing.T) {
 	require.Equal(t, []string{"0", "3"}, added.Dials(), "the cursor was kept")
 
 	n.Admin("DELETE", "/firehose/cursors", `{"key": %q}`, added.URL())
-	kit.Eventually(t, "it is read again", func() bool { return n.Source(added).Stats.Duplicates == 4 })
+	testclient.Eventually(t, "it is read again", func() bool { return n.Source(added).Stats.Duplicates == 4 })
 	out.also()
 
 	n.Admin("POST", "/firehose/sources", `{"url": "wss://%s"}`, added.Name())
@@ -185,7 +185,7 @@ func TestBan(t *testing.T) {
 	require.Len(t, host.Dials(), 1)
 
 	n.Admin("DELETE", "/pds/banned", `{"host": "local*"}`)
-	n.Firehose("cursor=0").Expect(out.want, kit.These(post))
+	n.Firehose("cursor=0").Expect(out.want, testclient.These(post))
 }
 
 func TestTakedown(t *testing.T) {
@@ -193,14 +193,14 @@ func TestTakedown(t *testing.T) {
 	n.Admin("PUT", "/takedowns", `{"did": %q}`, a.DID)
 	a.Publish(a.Post("withheld"), a.SetStatus(""))
 	n.AwaitRejected("taken_down", 2)
-	require.Equal(t, []string{"takendown", "takendown"}, story(out.Tap, a, 6)[4:])
+	require.Equal(t, []string{"takendown", "takendown"}, story(out.Feed, a, 6)[4:])
 
 	n.restart()
 	n.Admin("GET", "/takedowns", "").Is(200, string(a.DID))
-	n.Do("GET", kit.Sync("getRepo?did=")+string(a.DID), "").Is(400, "RepoTakendown")
+	n.Do("GET", testclient.Sync("getRepo?did=")+string(a.DID), "").Is(400, "RepoTakendown")
 	replay := n.Firehose("cursor=0")
 	require.Equal(t, []string{"active", "takendown", "takendown"}, story(replay, a, 3))
-	require.Len(t, n.Tap("/subscribe?cursor=1").Await(3), 3)
+	require.Len(t, n.Listen("/subscribe?cursor=1").Await(3), 3)
 
 	n.Admin("DELETE", "/takedowns?did="+string(a.DID), "")
 	require.Equal(t, []string{"active", "#sync"}, story(replay, a, 5)[3:])
@@ -214,5 +214,5 @@ func TestPause(t *testing.T) {
 	n.restart()
 	require.False(t, n.Source(a.Home()).Running)
 	n.Admin("PATCH", "/ingestion", `{"firehose": true}`)
-	n.Firehose("cursor=0").Expect(out.want, kit.These(post))
+	n.Firehose("cursor=0").Expect(out.want, testclient.These(post))
 }

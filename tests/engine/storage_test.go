@@ -71,12 +71,12 @@ func TestRestoreNeverReusesASeq(t *testing.T) {
 				later = append(later, a.Post("after the restore"))
 				a.Publish(later[len(later)-1])
 
-				tap := n.Firehose("cursor=0")
+				feed := n.Firehose("cursor=0")
 				if keepLog {
-					tap.Expect(out.want[:4], later)
+					feed.Expect(out.want[:4], later)
 				} else {
-					tap.Expect(later) // read again from the backup's cursor
-					require.Greater(t, tap.Frames(1)[0].Seq, seen)
+					feed.Expect(later) // read again from the backup's cursor
+					require.Greater(t, feed.Frames(1)[0].Seq, seen)
 				}
 				seen = n.Stats().Log.HeadSeq
 				n.stop()

@@ -16,9 +16,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 )
 
 func TestCursors(t *testing.T) {
@@ -26,7 +26,7 @@ func TestCursors(t *testing.T) {
 	for range 10 {
 		out.passes(a.Home(), a.Post(strings.Repeat("x", 5000)), a.Post(strings.Repeat("x", 5000)))
 	}
-	kit.Eventually(t, "the log is pruned", func() bool { return n.Stats().Log.Bytes <= 64<<10 })
+	testclient.Eventually(t, "the log is pruned", func() bool { return n.Stats().Log.Bytes <= 64<<10 })
 	oldest, head := n.Stats().Log.OldestSeq, int64(24)
 	require.Greater(t, oldest, int64(5))
 
@@ -46,17 +46,17 @@ func TestCursors(t *testing.T) {
 	next, live := n.Firehose(fmt.Sprint("cursor=", head+1)), n.Firehose("")
 	post := a.Post("live")
 	a.Publish(post)
-	next.Expect(kit.These(post))
-	live.Expect(kit.These(post))
+	next.Expect(testclient.These(post))
+	live.Expect(testclient.These(post))
 }
 
 func TestRetentionByAge(t *testing.T) {
 	n, a, _ := relayOf(t, func(s *setup) { s.Retention.Age = time.Second })
-	kit.Eventually(t, "all has expired", func() bool { return n.Stats().Log.OldestSeq == 5 })
+	testclient.Eventually(t, "all has expired", func() bool { return n.Stats().Log.OldestSeq == 5 })
 	n.restart()
-	tap := n.Firehose("cursor=0")
+	feed := n.Firehose("cursor=0")
 	a.Publish(a.Post("later"))
-	require.Equal(t, int64(5), tap.Frames(1)[0].Seq)
+	require.Equal(t, int64(5), feed.Frames(1)[0].Seq)
 }
 
 func TestBadStreamParameters(t *testing.T) {
@@ -78,7 +78,7 @@ func TestBadStreamParameters(t *testing.T) {
 	for i := range 10_000 {
 		fmt.Fprintf(&dids, "&wantedDids=did:web:%d.test", i)
 	}
-	n.Tap("/subscribe?cursor=1" + dids.String())
+	n.Listen("/subscribe?cursor=1" + dids.String())
 	n.Do("GET", "/subscribe?wantedDids=did:web:more.test"+dids.String(), "").Is(400, "at most 10000")
 }
 
@@ -90,14 +90,14 @@ func TestStalledConsumerDelaysNobody(t *testing.T) {
 		a.Publish(a.Post(strings.Repeat("x", 900_000)))
 		out.Await(int(a.Home().Seq()))
 	}
-	kit.Eventually(t, "its place is pruned", func() bool { return n.Stats().Log.OldestSeq > 50 })
-	consumer := kit.Get[[]api.Consumer](n.Client, "/admin/consumers")[1]
+	testclient.Eventually(t, "its place is pruned", func() bool { return n.Stats().Log.OldestSeq > 50 })
+	consumer := testclient.Get[[]api.Consumer](n.Client, "/admin/consumers")[1]
 	require.Equal(t, "stalled", consumer.UserAgent)
 	require.Greater(t, consumer.Lag, int64(40))
 
-	tap := kit.Read(t, stalled)
-	require.Equal(t, websocket.ClosePolicyViolation, tap.AwaitClose().Code)
-	frames := tap.Frames(1)
+	feed := testclient.Read(t, stalled)
+	require.Equal(t, websocket.ClosePolicyViolation, feed.AwaitClose().Code)
+	frames := feed.Frames(1)
 	require.Equal(t, "ConsumerTooSlow", frames[len(frames)-1].Name)
 	require.Equal(t, int64(4+len(frames)-1), frames[len(frames)-2].Seq, "nothing was skipped before")
 }
@@ -109,16 +109,16 @@ func TestConsumerThatNeverReadsIsCutOff(t *testing.T) {
 	for range 20 {
 		a.Publish(a.Post(strings.Repeat("x", 900_000)))
 	}
-	kit.Eventually(t, "it is cut off", func() bool { s := n.Stats(); return s.TooSlow == 1 && s.Consumers == 1 })
+	testclient.Eventually(t, "it is cut off", func() bool { s := n.Stats(); return s.TooSlow == 1 && s.Consumers == 1 })
 }
 
 func TestQuietConsumerStaysAndIsToldOfShutdown(t *testing.T) {
 	n := start(t, network(t))
-	tap := n.Tap("/subscribe?wantedDids=did:web:quiet.test")
-	require.NoError(t, tap.Conn.WriteMessage(websocket.BinaryMessage, []byte("ignored")))
-	kit.Eventually(t, "pings arrive", func() bool { return tap.Pings() > 3 })
+	feed := n.Listen("/subscribe?wantedDids=did:web:quiet.test")
+	require.NoError(t, feed.Conn.WriteMessage(websocket.BinaryMessage, []byte("ignored")))
+	testclient.Eventually(t, "pings arrive", func() bool { return feed.Pings() > 3 })
 	n.stop()
-	require.Equal(t, websocket.CloseGoingAway, tap.AwaitClose().Code)
+	require.Equal(t, websocket.CloseGoingAway, feed.AwaitClose().Code)
 }
 
 // TestReplayThenLiveEqualsTheFilteredLog subscribes with random cursors and
@@ -146,12 +146,12 @@ func TestReplayThenLiveEqualsTheFilteredLog(t *testing.T) {
 	}
 	n := start(t, net, pds(host), func(s *setup) { s.Retention.Bytes = 4 << 20 })
 	write(300)
-	early := n.Tap("/subscribe?cursor=1").Await(300)
+	early := n.Listen("/subscribe?cursor=1").Await(300)
 	n.AwaitRead(host)
 	n.restart()
 
 	type subscriber struct {
-		firehose, jetstream *kit.Tap
+		firehose, jetstream *testclient.Feed
 		seq, timeUS         int64
 		dids, patterns      []string
 		shard, shards       uint64
@@ -162,7 +162,7 @@ func TestReplayThenLiveEqualsTheFilteredLog(t *testing.T) {
 		s := subscriber{shard: i % 3, shards: 3} // the first three are the shards of the whole
 		query := ""
 		if i >= 3 {
-			s.seq, s.timeUS = rng.Int64N(n.Stats().Log.HeadSeq+2), kit.Decode[jetEvent](t, early[rng.IntN(len(early))]).TimeUS
+			s.seq, s.timeUS = rng.Int64N(n.Stats().Log.HeadSeq+2), testclient.Decode[jetEvent](t, early[rng.IntN(len(early))]).TimeUS
 			s.shards = 1 + rng.Uint64N(3)
 			s.shard = rng.Uint64N(s.shards)
 			for range rng.IntN(4) {
@@ -174,7 +174,7 @@ func TestReplayThenLiveEqualsTheFilteredLog(t *testing.T) {
 			query = url.Values{"wantedDids": s.dids, "wantedCollections": s.patterns}.Encode()
 		}
 		query += fmt.Sprintf("&shard=%d/%d&cursor=", s.shard, s.shards)
-		s.firehose, s.jetstream = n.Firehose(fmt.Sprint(query, s.seq)), n.Tap(fmt.Sprint("/subscribe?", query, s.timeUS))
+		s.firehose, s.jetstream = n.Firehose(fmt.Sprint(query, s.seq)), n.Listen(fmt.Sprint("/subscribe?", query, s.timeUS))
 		subscribers = append(subscribers, s)
 	}
 	write(50)
@@ -186,7 +186,7 @@ func TestReplayThenLiveEqualsTheFilteredLog(t *testing.T) {
 			total++
 		}
 	}
-	jetLog := n.Tap("/subscribe?cursor=1").Await(total)
+	jetLog := n.Listen("/subscribe?cursor=1").Await(total)
 	require.Equal(t, early, jetLog[:len(early)], "time_us is the same live and on replay")
 
 	inShards := 0
@@ -206,7 +206,7 @@ func TestReplayThenLiveEqualsTheFilteredLog(t *testing.T) {
 		}
 		previous := int64(0)
 		for _, raw := range jetLog {
-			e := kit.Decode[jetEvent](t, raw)
+			e := testclient.Decode[jetEvent](t, raw)
 			require.Greater(t, e.TimeUS, previous)
 			if previous = e.TimeUS; e.TimeUS >= s.timeUS && wantsAccount(e.DID) && (e.Kind != "commit" || wantsCollection(e.Commit.Collection)) {
 				events = append(events, raw)

@@ -16,12 +16,12 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/car"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/dagcbor"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/fixture"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/kit"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/car"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/dagcbor"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/fixture"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 )
 
 type commit = atproto.SyncSubscribeRepos_Commit
@@ -196,7 +196,7 @@ func TestUnprovedCommits(t *testing.T) {
 			}
 			out.passes(a.Home(), a.Commit(writes...))
 			withoutNodes := func(b []car.Block) []car.Block { return slices.DeleteFunc(b, isNode) }
-			unproved := kit.These(
+			unproved := testclient.These(
 				a.Post("legacy").Edit(func(c *commit) { c.PrevData = nil }),
 				a.Commit(simnet.Put(writes[0].Path, "y")).Edit(func(c *commit) { c.Ops[0].Prev = nil }),
 				a.Post("big").Edit(func(c *commit) { c.TooBig, c.Ops = true, nil }).EditBlocks(withoutNodes),
@@ -247,7 +247,7 @@ func TestRecordedStory(t *testing.T) {
 	hosts := map[string]*simnet.Host{"pds1": net.NewPDS(), "pds2": net.NewPDS()}
 	n := start(t, net, pds(hosts["pds1"], hosts["pds2"]), func(s *setup) { s.Strict = true })
 	rehost := strings.NewReplacer("http://localhost:2583", hosts["pds1"].URL(), "http://localhost:2584", hosts["pds2"].URL())
-	versions := kit.Decode[map[syntax.DID][]struct {
+	versions := testclient.Decode[map[syntax.DID][]struct {
 		Step int
 		Doc  *identity.DIDDocument
 	}](t, rehost.Replace(string(fixture.Read(t, fixture.Recording("dids.json")))))

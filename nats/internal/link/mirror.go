@@ -11,9 +11,9 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/cluster"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/eventlog"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/engine/cluster"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/eventlog"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 )
 
@@ -44,7 +44,7 @@ func (m *mirror) session(ctx context.Context) error {
 		return err
 	}
 	consumer, err := stream.OrderedConsumer(ctx, jetstream.OrderedConsumerConfig{
-		DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: uint64(m.Journal.Log.Assigned().Seq) + 1,
+		DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: uint64(m.Events.Assigned().Seq) + 1,
 		InactiveThreshold: 30 * time.Second, MaxResetAttempts: 1,
 	})
 	if err != nil {
@@ -78,7 +78,7 @@ func (m *mirror) session(ctx context.Context) error {
 
 // checkSequence starts a new window if the stream is not the one that the log copied.
 func (m *mirror) checkSequence(ctx context.Context, stream jetstream.Stream) error {
-	log := m.Journal.Log
+	log := m.Events
 	head := log.Assigned().Seq
 	if err := log.WaitDurable(ctx, head); err != nil || head == 0 {
 		return err
@@ -105,7 +105,7 @@ func (m *mirror) checkSequence(ctx context.Context, stream jetstream.Stream) err
 func (m *mirror) watch(ctx context.Context, stream jetstream.Stream) error {
 	created := stream.CachedInfo().Created
 	for previous, stuck := int64(0), 0; task.Sleep(ctx, max(m.Timing.Tick, time.Second/2)); {
-		head := m.Journal.Log.Assigned().Seq
+		head := m.Events.Assigned().Seq
 		current, err := m.js.Stream(ctx, m.Stream)
 		if err != nil {
 			return fmt.Errorf("checking stream %s: %w", m.Stream, err)
@@ -130,7 +130,7 @@ func (m *mirror) watch(ctx context.Context, stream jetstream.Stream) error {
 }
 
 func (m *mirror) copyMessage(ctx context.Context, message jetstream.Msg) error {
-	log := m.Journal.Log
+	log := m.Events
 	meta, err := message.Metadata()
 	if err = cmp.Or(err, log.WaitRoom(ctx)); err != nil {
 		return err

@@ -15,9 +15,9 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/cluster"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/eventlog"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/engine/cluster"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/eventlog"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
@@ -58,7 +58,7 @@ func Publish(ctx context.Context, node *cluster.Node, s Settings) {
 	p.position.Store(saved)
 	save := func(context.Context) {
 		at := p.position.Load()
-		node.Report(func(s *api.ClusterStats) { s.Lag = max(node.Journal.Log.Head().Seq-at, 0) })
+		node.Report(func(s *api.ClusterStats) { s.Lag = max(node.Events.Head().Seq-at, 0) })
 		if at != saved && positions.Save(node.DB, s.Stream, at) == nil { // health reports a failure
 			saved = at
 		}
@@ -78,16 +78,16 @@ func (p *publisher) session(ctx context.Context) error {
 	if from > 0 {
 		from++
 	}
-	reader := p.Journal.Log.Read(from, publishBatch)
+	reader := p.Events.Read(from, publishBatch)
 	defer reader.Close()
-	if p.position.Load() >= p.Journal.Log.Head().Seq {
+	if p.position.Load() >= p.Events.Head().Seq {
 		p.setProblem(p.limitProblem)
 	}
 	for {
 		entries, err := reader.Next(ctx)
 		if errors.Is(err, eventlog.ErrGap) {
 			p.recordGap("events left the local log before they were published; raise retention and max_log_size")
-			p.position.Store(max(p.position.Load(), p.Journal.Log.Oldest()-1))
+			p.position.Store(max(p.position.Load(), p.Events.Oldest()-1))
 			continue
 		}
 		if err != nil {

@@ -1,0 +1,36 @@
+package ingest
+
+import (
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/tiers"
+)
+
+// Kind says how far a firehose is trusted.
+type Kind uint8
+
+// The kinds of source.
+const (
+	// Relay may speak for any account, but its commits are verified.
+	Relay Kind = iota + 1
+	// PDS may speak for its own accounts, within its tier.
+	PDS
+	// Mirror is copied as it is.
+	Mirror
+)
+
+// Named is a firehose that the operator named.
+type Named struct {
+	Endpoint endpoint.Endpoint
+	Kind     Kind
+}
+
+// Config is the settings of ingest.
+type Config struct {
+	Named []Named
+	Seeds []endpoint.Endpoint
+	Tiers *tiers.Policy
+	// IsMirror is set if the log copies one upstream, so no source may be added.
+	IsMirror     bool
+	NewHostLimit int
+	Rewind       int64
+}

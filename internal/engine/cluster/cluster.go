@@ -1,0 +1,55 @@
+// Package cluster is the seam between the engine and guest modules that connect
+// it to other nodes, so that the engine links none of their code.
+package cluster
+
+import (
+	"context"
+	"sync"
+
+	"go.uber.org/zap"
+
+	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/eventlog"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task/timing"
+	"github.com/caddy-hydrant/caddy-hydrant/store"
+)
+
+// Link publishes the log to a cluster, or fills it from one.
+type Link interface {
+	// Key is equal for two links with the same settings. A reload that keeps
+	// it keeps the running link.
+	Key() string
+	// Run works until ctx ends, recovering from failures by itself.
+	Run(ctx context.Context, node *Node)
+}
+
+// Node is the engine as a link sees it.
+type Node struct {
+	DB     *store.DB
+	Events *eventlog.Log
+	Timing timing.Timing
+	Log    *zap.Logger
+	// Notify never blocks.
+	Notify func(api.Notice)
+	// Accepted counts an event that a mirror has put in the log.
+	Accepted func()
+	// Paused reports whether the operator has paused the firehose.
+	Paused func() bool
+
+	mu    sync.Mutex
+	stats api.ClusterStats
+}
+
+// Report edits what /stats shows.
+func (n *Node) Report(edit func(*api.ClusterStats)) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	edit(&n.stats)
+}
+
+// Stats returns what has been reported.
+func (n *Node) Stats() *api.ClusterStats {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return new(n.stats)
+}

@@ -1,0 +1,62 @@
+package admin
+
+import (
+	"net/http"
+
+	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/api/httpio"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/tiers"
+)
+
+type hostInput struct {
+	Host string `json:"host"`
+}
+
+func (c *call) getTiers() error {
+	return httpio.OK(c.w, struct {
+		Assignments []api.Assignment      `json:"assignments"`
+		RateTiers   map[string]tiers.Tier `json:"rate_tiers"`
+	}{c.engine.Ingest.Assignments(), c.engine.Ingest.Tiers()})
+}
+
+func (c *call) putTier() error {
+	in, err := input[api.Assignment](c)
+	if err != nil {
+		return err
+	}
+	e, err := httpio.Endpoint("host", in.Host)
+	if err != nil {
+		return err
+	}
+	return c.done(c.engine.Ingest.Assign(e.Host, in.Tier))
+}
+
+func (c *call) deleteTier() error {
+	in, err := input[hostInput](c)
+	if err != nil {
+		return err
+	}
+	e, err := httpio.Endpoint("host", in.Host)
+	if err != nil {
+		return err
+	}
+	return c.done(c.engine.Ingest.Unassign(e.Host))
+}
+
+func (c *call) getBans() error { return httpio.OK(c.w, c.engine.Ingest.Bans()) }
+
+func (c *call) changeBan() error {
+	in, err := input[hostInput](c)
+	if err != nil {
+		return err
+	}
+	glob, err := endpoint.ParseGlob(in.Host)
+	if err != nil {
+		return api.Invalid("host: %v", err)
+	}
+	if c.r.Method == http.MethodDelete {
+		return c.done(c.engine.Ingest.Unban(glob))
+	}
+	return c.done(c.engine.Ingest.Ban(glob))
+}

@@ -1,0 +1,144 @@
+package admin
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"net/http"
+	"strings"
+
+	"github.com/bluesky-social/indigo/atproto/syntax"
+
+	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/api/httpio"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
+)
+
+// maxRepoList bounds a list of accounts, at about 180,000.
+const maxRepoList = 8 << 20
+
+type didInput struct {
+	DID string `json:"did"`
+}
+
+func (c *call) getTakedowns() error {
+	return httpio.OK(c.w, append([]syntax.DID{}, c.engine.Journal.Accounts.AllTakenDown()...))
+}
+
+func (c *call) changeTakedown() error {
+	in, err := input[didInput](c)
+	if err != nil {
+		return err
+	}
+	did, err := httpio.DID("did", in.DID)
+	if err != nil {
+		return err
+	}
+	return c.done(c.engine.TakeDown(c.r.Context(), did, c.r.Method == http.MethodPut))
+}
+
+func (c *call) getRepo() error {
+	did, err := httpio.DID("the path's last part", strings.TrimPrefix(strings.Trim(c.r.URL.Path, "/"), "repos/"))
+	if err != nil {
+		return err
+	}
+	// A did:web with a port has %3A, which an unescaped path turns into a colon.
+	if host, ok := strings.CutPrefix(string(did), "did:web:"); ok {
+		did = syntax.DID("did:web:" + strings.Replace(host, ":", "%3A", 1))
+	}
+	repo, err := c.engine.Repo(did)
+	if err != nil {
+		return err
+	}
+	return httpio.OK(c.w, repo)
+}
+
+func (c *call) listRepos() error {
+	limit, err := httpio.Limit(c.query, 100, 1000)
+	if err != nil {
+		return err
+	}
+	var after syntax.DID
+	if cursor := c.query.Get("cursor"); cursor != "" {
+		if after, err = httpio.DID("cursor", cursor); err != nil {
+			return err
+		}
+	}
+	repos, err := c.engine.Repos(after, limit)
+	if err != nil {
+		return err
+	}
+	return list(c, repos)
+}
+
+// list answers with NDJSON, or with an array if JSON was asked for.
+func list[T any](c *call, items []T) error {
+	if strings.Contains(c.r.Header.Get("Accept"), "application/json") {
+		return httpio.OK(c.w, append([]T{}, items...))
+	}
+	var body bytes.Buffer
+	encoder := json.NewEncoder(&body)
+	for _, item := range items {
+		if err := encoder.Encode(item); err != nil {
+			return err
+		}
+	}
+	httpio.Send(c.w, http.StatusOK, "application/x-ndjson", body.Bytes())
+	return nil
+}
+
+// eachRepo makes a route that acts on a list of accounts, or on none if one item is bad.
+func eachRepo(act func(*index.Index, []syntax.DID) ([]syntax.DID, error)) func(*call) error {
+	return func(c *call) error {
+		body, err := c.body(maxRepoList)
+		if err != nil {
+			return err
+		}
+		if len(body) == 0 && c.query.Has("did") {
+			var items []didInput
+			for _, did := range c.query["did"] {
+				items = append(items, didInput{did})
+			}
+			body, _ = json.Marshal(items) // strings always encode
+		}
+		dids, err := parseRepoList(body)
+		if err != nil {
+			return err
+		}
+		affected, err := act(c.index, dids)
+		if err != nil {
+			return err
+		}
+		return list(c, affected)
+	}
+}
+
+// parseRepoList reads {"did"} items, as an array or one after another.
+func parseRepoList(body []byte) (dids []syntax.DID, err error) {
+	const form = `the body must be {"did": "…"} items, one to a line or in an array`
+	if len(body) == 0 {
+		return nil, api.Invalid(form)
+	}
+	body = bytes.ReplaceAll(body, []byte("\ufeff"), nil) // left by joining files
+	decoder := json.NewDecoder(bytes.NewReader(body))
+	isArray := bytes.HasPrefix(body, []byte("["))
+	if isArray {
+		_, _ = decoder.Token() // the bracket
+	}
+	for decoder.More() {
+		var item didInput
+		place := fmt.Sprintf("item %d", len(dids)+1)
+		if err := decoder.Decode(&item); err != nil {
+			return nil, api.Invalid("%s: %s; %s", place, explain(err), form)
+		}
+		did, err := httpio.DID(place+": did", item.DID)
+		if err != nil {
+			return nil, err
+		}
+		dids = append(dids, did)
+	}
+	if rest := string(bytes.TrimSpace(body[decoder.InputOffset():])); isArray && rest != "]" || !isArray && rest != "" {
+		return nil, api.Invalid("the list is cut short or has stray text after item %d; %s", len(dids), form)
+	}
+	return dids, nil
+}

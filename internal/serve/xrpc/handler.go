@@ -1,0 +1,148 @@
+// Package xrpc serves the public routes.
+package xrpc
+
+import (
+	"net/http"
+	"net/netip"
+	"strings"
+	"time"
+
+	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/api/httpio"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/engine"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/network/outbound"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/stream"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task/perkey"
+)
+
+// One client may make a burst of requests, and then one every so often.
+// requestCrawl has a limit of its own, since it makes the relay dial out.
+const (
+	requestBurst = 3000
+	requestEvery = time.Second / 300
+	crawlBurst   = 100
+	crawlEvery   = time.Second
+)
+
+const (
+	syncPrefix = "/xrpc/com.atproto.sync."
+	repoPrefix = "/xrpc/com.atproto.repo."
+)
+
+// Handler serves the public routes of one engine.
+type Handler struct {
+	engine           *engine.Engine
+	requests, crawls *perkey.Limiter[string]
+}
+
+// New returns a handler.
+func New(e *engine.Engine) *Handler {
+	return &Handler{e, perkey.NewLimiter[string](requestEvery, requestBurst), perkey.NewLimiter[string](crawlEvery, crawlBurst)}
+}
+
+// call is one request.
+type call struct {
+	*Handler
+	stream.Request
+}
+
+type route struct {
+	// method is empty for a stream, which checks it itself.
+	method string
+	serve  func(*call) error
+}
+
+var routes = map[string]route{
+	"/health":       {http.MethodGet, (*call).health},
+	"/_health":      {http.MethodGet, (*call).health},
+	"/xrpc/_health": {http.MethodGet, (*call).health},
+
+	syncPrefix + "subscribeRepos": {"", func(c *call) error {
+		return c.engine.Streams.Firehose(&c.Request, c.engine.Options().Sources.IsMirror)
+	}},
+	"/subscribe": {"", func(c *call) error { return c.engine.Streams.Jetstream(&c.Request) }},
+
+	syncPrefix + "listHosts":       {http.MethodGet, (*call).listHosts},
+	syncPrefix + "getHostStatus":   {http.MethodGet, (*call).getHostStatus},
+	syncPrefix + "requestCrawl":    {http.MethodPost, (*call).requestCrawl},
+	syncPrefix + "listRepos":       {http.MethodGet, (*call).listRepos},
+	syncPrefix + "getRepoStatus":   {http.MethodGet, (*call).getRepoStatus},
+	syncPrefix + "getLatestCommit": {http.MethodGet, (*call).getLatestCommit},
+	syncPrefix + "getRepo":         {http.MethodGet, (*call).getRepo},
+
+	"/stream":                            {"", indexed((*call).changes)},
+	repoPrefix + "getRecord":             {http.MethodGet, indexed((*call).getRecord)},
+	repoPrefix + "listRecords":           {http.MethodGet, indexed((*call).listRecords)},
+	repoPrefix + "describeRepo":          {http.MethodGet, indexed((*call).describeRepo)},
+	syncPrefix + "listReposByCollection": {http.MethodGet, indexed((*call).listReposByCollection)},
+}
+
+// MayServe reports whether a path can be one of the routes, whatever the engine's role.
+func MayServe(path string) bool {
+	_, ok := routes[path]
+	return ok || syncMethod.MatchString(path)
+}
+
+// Serve answers a request from clientIP, and reports false if its path is not a route.
+func (h *Handler) Serve(w http.ResponseWriter, r *http.Request, clientIP string) bool {
+	rt, ok := routes[r.URL.Path]
+	if h.engine.Options().Sources.IsMirror && syncMethod.MatchString(r.URL.Path) && (!ok || rt.method != "") {
+		rt, ok = route{serve: (*call).passUpstream}, true
+	}
+	if !ok {
+		return false
+	}
+	w.Header().Set("Server", outbound.Agent)
+	w.Header().Set("Access-Control-Allow-Origin", "*")
+	c := &call{h, stream.Request{W: w, R: r, Client: clientKey(clientIP)}}
+	if err := c.dispatch(rt); err != nil {
+		httpio.Fail(w, err)
+	}
+	return true
+}
+
+func (c *call) dispatch(rt route) (err error) {
+	if !strings.HasSuffix(c.R.URL.Path, "health") && !c.requests.Allow(c.Client) {
+		return c.tooMany()
+	}
+	switch method := c.R.Method; {
+	case method == http.MethodOptions:
+		c.W.Header().Set("Access-Control-Allow-Methods", "GET, POST")
+		c.W.Header().Set("Access-Control-Allow-Headers", "*, Authorization")
+		c.W.Header().Set("Access-Control-Max-Age", "86400")
+		c.W.WriteHeader(http.StatusNoContent)
+		return nil
+	case rt.method != "" && method != rt.method && (method != http.MethodHead || rt.method != http.MethodGet):
+		return httpio.WrongMethod(c.W, rt.method)
+	}
+	if c.Query, err = httpio.Query(c.R); err != nil {
+		return err
+	}
+	return rt.serve(c)
+}
+
+func (c *call) tooMany() error {
+	c.W.Header().Set("Retry-After", "1")
+	return api.Errorf(http.StatusTooManyRequests, "RateLimitExceeded", "too many requests from this address")
+}
+
+// clientKey is what the limits count by. An IPv6 client has a whole /64.
+func clientKey(ip string) string {
+	addr, err := netip.ParseAddr(ip)
+	if addr = addr.Unmap(); err != nil {
+		return ip
+	}
+	if addr.Is4() {
+		return addr.String()
+	}
+	return netip.PrefixFrom(addr, 64).Masked().String()
+}
+
+func (c *call) health() error {
+	if err := c.engine.Health(); err != nil {
+		return api.Errorf(http.StatusServiceUnavailable, "ServiceUnavailable", "%v", err)
+	}
+	return httpio.OK(c.W, struct {
+		Status string `json:"status"`
+	}{"ok"})
+}

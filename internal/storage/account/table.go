@@ -1,0 +1,202 @@
+package account
+
+import (
+	"fmt"
+	"maps"
+	"math"
+	"slices"
+	"sync"
+
+	"github.com/bluesky-social/indigo/atproto/syntax"
+
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/codec"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/overlay"
+	"github.com/caddy-hydrant/caddy-hydrant/store"
+)
+
+const (
+	accountsBucket store.Bucket = "accounts"
+	listsBucket    store.Bucket = "account_lists"
+	countsBucket   store.Bucket = "host_counts"
+)
+
+// List is the key prefix of a set of accounts that follows from their state.
+type List string
+
+// The lists that are not per host.
+const (
+	// TakenDown lists the accounts that the operator took down.
+	TakenDown List = "d"
+	// Owed lists the active accounts that are owed a #sync.
+	Owed List = "o"
+)
+
+// Throttled lists the accounts that wait for room on a host.
+func Throttled(host endpoint.ID) List { return "t" + List(codec.Key(uint64(host))) }
+
+func (a *Account) list() List {
+	switch {
+	case a.TakenDown:
+		return TakenDown
+	case a.Throttled:
+		return Throttled(a.Host)
+	case a.Missed && !a.Upstream.Inactive:
+		return Owed
+	}
+	return ""
+}
+
+// Counts is how many accounts a host has.
+type Counts struct{ Active, Throttled int64 }
+
+// Table is every account, with the lists and counts that follow from them.
+// Reads are safe at any time; the caller keeps writes apart from each other
+// and from freezing the overlays.
+type Table struct {
+	accounts, lists, hostCounts *overlay.Bucket
+
+	mu        sync.RWMutex
+	counts    map[endpoint.ID]Counts
+	active    int64
+	takenDown map[syntax.DID]bool
+}
+
+// Open loads the counts and the takedowns.
+func Open(db *store.DB) (*Table, error) {
+	t := &Table{
+		accounts: overlay.New(db, accountsBucket), lists: overlay.New(db, listsBucket), hostCounts: overlay.New(db, countsBucket),
+		counts: map[endpoint.ID]Counts{}, takenDown: map[syntax.DID]bool{},
+	}
+	dids, err := t.Members(TakenDown, "", math.MaxInt)
+	if err != nil {
+		return nil, err
+	}
+	for _, did := range dids {
+		t.takenDown[did] = true
+	}
+	return t, db.View(func(tx *store.Tx) error {
+		for key, value := range tx.Scan(countsBucket, nil, nil) {
+			r := codec.NewReader(value)
+			c := Counts{Active: r.Int(), Throttled: r.Int()}
+			if r.Err() != nil {
+				return fmt.Errorf("reading host counts: %w", r.Err())
+			}
+			t.counts[endpoint.ID(codec.KeyValue(key))] = c
+			t.active += c.Active
+		}
+		return nil
+	})
+}
+
+// Overlays returns what a checkpoint saves.
+func (t *Table) Overlays() []*overlay.Bucket {
+	return []*overlay.Bucket{t.accounts, t.lists, t.hostCounts}
+}
+
+// Get returns an account, or the zero Account.
+func (t *Table) Get(did syntax.DID) (a Account, err error) {
+	err = t.accounts.Read(string(did), func(raw []byte) error {
+		a, err = Decode(raw)
+		return err
+	})
+	if err != nil {
+		err = fmt.Errorf("reading account: %w", err)
+	}
+	return a, err
+}
+
+// Covers reports whether the account's stored rev is at least rev. It decodes nothing else.
+func (t *Table) Covers(did syntax.DID, rev syntax.TID) (covered bool) {
+	_ = t.accounts.Read(string(did), func(raw []byte) error { // Get reports a failure
+		covered = string(storedRev(raw)) >= string(rev)
+		return nil
+	})
+	return covered
+}
+
+// Put replaces before, which Get returned, with after. It returns after's stored form.
+func (t *Table) Put(did syntax.DID, before, after *Account) []byte {
+	encoded := after.Encode()
+	t.accounts.Set(string(did), encoded)
+	was, is := before.list(), after.list()
+	if was == is && before.Host == after.Host && before.Counted() == after.Counted() && before.Throttled == after.Throttled {
+		return encoded
+	}
+	if was != "" {
+		t.lists.Set(string(was)+string(did), nil)
+	}
+	if is != "" {
+		t.lists.Set(string(is)+string(did), []byte{1})
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.count(before, -1)
+	t.count(after, +1)
+	if delete(t.takenDown, did); after.TakenDown {
+		t.takenDown[did] = true
+	}
+	return encoded
+}
+
+func (t *Table) count(a *Account, delta int64) {
+	c := t.counts[a.Host]
+	switch {
+	case a.Counted():
+		c.Active += delta
+		t.active += delta
+	case a.Throttled && !a.TakenDown:
+		c.Throttled += delta
+	default:
+		return
+	}
+	t.counts[a.Host] = c
+	t.hostCounts.Set(string(codec.Key(uint64(a.Host))), codec.Writer{}.Int(c.Active).Int(c.Throttled))
+}
+
+// Counts returns a host's counts.
+func (t *Table) Counts(host endpoint.ID) Counts {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return t.counts[host]
+}
+
+// Active returns the number of active accounts on all hosts.
+func (t *Table) Active() int64 {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return t.active
+}
+
+// IsTakenDown is cheap enough to ask for every delivery.
+func (t *Table) IsTakenDown(did syntax.DID) bool {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return t.takenDown[did]
+}
+
+// AllTakenDown returns the accounts that the operator took down, in order.
+func (t *Table) AllTakenDown() []syntax.DID {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return slices.Sorted(maps.Keys(t.takenDown))
+}
+
+// DIDs returns up to limit accounts that sort after after.
+func (t *Table) DIDs(after syntax.DID, limit int) ([]syntax.DID, error) {
+	return dids(t.accounts, "", after, limit)
+}
+
+// Members is DIDs for one list.
+func (t *Table) Members(list List, after syntax.DID, limit int) ([]syntax.DID, error) {
+	return dids(t.lists, string(list), after, limit)
+}
+
+func dids(b *overlay.Bucket, prefix string, after syntax.DID, limit int) ([]syntax.DID, error) {
+	keys, err := b.Keys(prefix, prefix+string(after), limit)
+	out := make([]syntax.DID, len(keys))
+	for i, key := range keys {
+		out[i] = syntax.DID(key[len(prefix):])
+	}
+	return out, err
+}
