@@ -3,6 +3,7 @@ package store
 import (
 	"errors"
 	"path/filepath"
+	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -34,14 +35,15 @@ func TestNewerFormatIsRefused(t *testing.T) {
 func TestMigrationIsAllOrNothing(t *testing.T) {
 	db, _ := create(t)
 	defer db.Close()
+	and := func(later ...migration) []migration { return slices.Concat(migrations, later) }
 	write := func(tx *Tx) error { things.Put(tx, "key", "migrated"); return nil }
-	require.Error(t, db.upgrade([]migration{write, func(*Tx) error { return errors.New("no") }}))
+	require.Error(t, db.upgrade(and(write, func(*Tx) error { return errors.New("no") })))
 	all, err := things.All(db)
 	require.NoError(t, err)
 	require.Empty(t, all)
 
-	require.NoError(t, db.upgrade([]migration{write}))
-	require.NoError(t, db.upgrade([]migration{func(*Tx) error { return errors.New("ran twice") }}))
+	require.NoError(t, db.upgrade(and(write)))
+	require.NoError(t, db.upgrade(and(func(*Tx) error { return errors.New("ran twice") })))
 	value, err := things.Load(db, "key")
 	require.NoError(t, err)
 	require.Equal(t, "migrated", value)

@@ -10,7 +10,11 @@ type migration func(*Tx) error
 
 // migrations[i] leads from version i+1 to i+2, so the current version is one
 // more than their number. Never edit one that has been released.
-var migrations []migration
+var migrations = []migration{
+	// Version 2 reads every row of version 1, and their owners rewrite them as
+	// they go. Only the stamp changes, which keeps an older build away.
+	func(*Tx) error { return nil },
+}
 
 const (
 	formats   Table[int] = "format"

@@ -80,8 +80,8 @@ func (o *Op) read(r *dagcbor.Reader) {
 		r.Fail(errors.New("an op lacks or repeats a field"))
 	case o.Action != Create && o.Action != Update && o.Action != Delete:
 		r.Fail(errors.New("an op has an unknown action"))
-	case o.CID.Defined() == (o.Action == Delete), o.Prev.Defined() && o.Action == Create:
-		r.Fail(errors.New("an op's cid or prev does not fit its action"))
+	case o.CID.Defined() == (o.Action == Delete):
+		r.Fail(errors.New("an op's cid does not fit its action"))
 	}
 }
 

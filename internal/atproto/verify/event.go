@@ -86,24 +86,21 @@ func checkHash(b car.Block) error {
 	return nil
 }
 
-// orderedOps checks the ops' paths and returns the ops in the order in which
-// they are undone: deletes first, since putting keys back never loses a node
-// that a later step needs.
+// orderedOps returns the ops' net effect in the order in which it is undone:
+// deletes first, since putting keys back never loses a node that a later step needs.
 func orderedOps(f *firehose.Frame) ([]firehose.Op, error) {
 	if err := f.DecodeOps(); err != nil {
 		return nil, err
 	}
-	ops := slices.Clone(f.Ops)
-	slices.SortFunc(ops, func(a, b firehose.Op) int { return cmp.Compare(a.Path, b.Path) })
-	for i, op := range ops {
-		if err := firehose.CheckPath(op.Path); err != nil {
-			return nil, reject.Errorf(reject.Malformed, "op path %.80q: %v", op.Path, err)
-		}
-		if i > 0 && ops[i-1].Path == op.Path {
-			return nil, reject.Errorf(reject.Malformed, "two ops on %s", op.Path)
+	ops := slices.Clone(firehose.Net(f.Ops))
+	slices.SortFunc(ops, func(a, b firehose.Op) int {
+		return cmp.Or(cmp.Compare(a.CID[0], b.CID[0]), cmp.Compare(a.Path, b.Path))
+	})
+	for _, op := range ops {
+		if len(op.Path) == 0 || len(op.Path) > maxKeySize {
+			return nil, reject.Errorf(reject.Malformed, "op path %.80q cannot be a key of a tree", op.Path)
 		}
 	}
-	slices.SortStableFunc(ops, func(a, b firehose.Op) int { return cmp.Compare(a.CID[0], b.CID[0]) })
 	return ops, nil
 }
 
@@ -117,6 +114,7 @@ func prove(t *tree, f *firehose.Frame, ops []firehose.Op) (Proof, error) {
 			return 0, err
 		}
 	}
+	ops = slices.DeleteFunc(ops, func(op firehose.Op) bool { return op.Action == firehose.Cancelled })
 	legacy := slices.ContainsFunc(ops, func(op firehose.Op) bool { return op.Action != firehose.Create && !op.Prev.Defined() })
 	if legacy || !f.PrevData.Defined() || f.TooBig && len(ops) == 0 {
 		return NoPrevData, nil
@@ -138,16 +136,16 @@ func prove(t *tree, f *firehose.Frame, ops []firehose.Op) (Proof, error) {
 // record could be anybody's. Only a delete may go unchecked.
 func checkOp(t *tree, op firehose.Op) error {
 	value, err := t.get([]byte(op.Path))
-	if errors.Is(err, errNodeMissing) && op.Action != firehose.Delete {
+	if errors.Is(err, errNodeMissing) && op.CID.Defined() {
 		return reject.Errorf(reject.OpNotInTree, "no signed tree node holds %s", op.Path)
 	}
 	if err != nil {
 		return err
 	}
 	if value != op.CID {
-		return reject.Errorf(reject.OpNotInTree, "the signed tree disagrees with the %s of %s", op.Action, op.Path)
+		return reject.Errorf(reject.OpNotInTree, "the signed tree disagrees with the %s of %s", cmp.Or(op.Action, firehose.Delete), op.Path)
 	}
-	if op.Action == firehose.Delete {
+	if !op.CID.Defined() {
 		return nil
 	}
 	record, ok := t.blocks.Get(op.CID)

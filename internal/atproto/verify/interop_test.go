@@ -16,9 +16,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/dagcbor"
-
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/car"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/dagcbor"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/reject"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/fixture"
