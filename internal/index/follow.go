@@ -169,7 +169,8 @@ func (t *txn) applyCommit(r *repo, f *firehose.Frame, unproved bool) error {
 		return err
 	}
 	var written int64
-	for _, op := range f.Ops {
+	effects, skipped := f.Effects()
+	for _, op := range effects {
 		record, _ := blocks.Get(op.CID)
 		written += int64(len(record))
 	}
@@ -179,7 +180,8 @@ func (t *txn) applyCommit(r *repo, f *firehose.Frame, unproved bool) error {
 		r.resync(Urgent)
 		return nil
 	}
-	for _, op := range f.Ops {
+	t.skipped += int64(skipped)
+	for _, op := range effects {
 		if collection, _ := op.Split(); !t.filter.collections.Allows(collection) {
 			continue
 		}
