@@ -153,6 +153,8 @@ func (o *option) setters(a *App) map[string]func() error {
 		"tier_rule":           func() error { return o.tierRule(a) },
 		"new_host_limit":      o.single(whole(&a.NewHostLimit)),
 		"rewind":              o.single(whole(&a.Rewind)),
+		"plc_rate":            o.single(whole(&a.PLCRate)),
+		"gap_wait":            o.single(duration(&a.GapWait)),
 		"retention": o.single(func(value string) error {
 			d, err := caddy.ParseDuration(value)
 			if a.Retention = caddy.Duration(d); err != nil || d == 0 {
@@ -187,6 +189,16 @@ func whole[N int | int64](to **N) func(string) error {
 		n, err := strconv.Atoi(value)
 		if *to = new(N(n)); err != nil {
 			return fmt.Errorf("%q is not a whole number", value)
+		}
+		return nil
+	}
+}
+
+func duration(to **caddy.Duration) func(string) error {
+	return func(value string) error {
+		d, err := caddy.ParseDuration(value)
+		if *to = new(caddy.Duration(d)); err != nil {
+			return fmt.Errorf("%q is not a duration such as 90s or 30m", value)
 		}
 		return nil
 	}

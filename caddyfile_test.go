@@ -36,18 +36,21 @@ func validate(t *testing.T, config []byte) error {
 }
 
 func TestEveryOptionHasItsJSONForm(t *testing.T) {
-	clean := string(fixture.Read(t, "testdata/config/everything.caddyfile"))
-	for name, text := range map[string]string{
-		"clean":           clean,
-		"byte-order mark": "\ufeff" + clean,
-		"CRLF":            strings.ReplaceAll(clean, "\n", "\r\n"),
-		"blank lines":     "\n\n" + strings.ReplaceAll(clean, "\n", "\n\n"),
-		"stray spaces":    strings.NewReplacer("\n", "  \t\n ", " ", "   ").Replace(clean),
-	} {
-		config, err := adapt(text)
-		require.NoError(t, err, name)
-		require.JSONEq(t, `{"apps": {"hydrant": `+string(fixture.Read(t, "testdata/config/everything.json"))+"}}", string(config), name)
-		require.NoError(t, validate(t, config), name)
+	for _, golden := range []string{"everything", "network"} {
+		clean := string(fixture.Read(t, "testdata/config/"+golden+".caddyfile"))
+		want := `{"apps": {"hydrant": ` + string(fixture.Read(t, "testdata/config/"+golden+".json")) + "}}"
+		for name, text := range map[string]string{
+			"clean":           clean,
+			"byte-order mark": "\ufeff" + clean,
+			"CRLF":            strings.ReplaceAll(clean, "\n", "\r\n"),
+			"blank lines":     "\n\n" + strings.ReplaceAll(clean, "\n", "\n\n"),
+			"stray spaces":    strings.NewReplacer("\n", "  \t\n ", " ", "   ").Replace(clean),
+		} {
+			config, err := adapt(text)
+			require.NoError(t, err, "%s, %s", golden, name)
+			require.JSONEq(t, want, string(config), "%s, %s", golden, name)
+			require.NoError(t, validate(t, config), "%s, %s", golden, name)
+		}
 	}
 }
 
@@ -67,6 +70,10 @@ func TestBadOptionsNameThemselvesAndTheirLine(t *testing.T) {
 		"max_log_size big #":                           "max_log_size:",
 		"max_log_size 20 #":                            "max_log_size: must be at least",
 		"max_log_size 20 GiB #":                        "max_log_size: takes one value",
+		"plc_rate 0 #":                                 "plc_rate: must be at least 1",
+		"plc_rate fast #":                              "plc_rate: \"fast\" is not a whole number",
+		"gap_wait -1s #":                               "gap_wait: must not be negative",
+		"gap_wait 5 #":                                 "gap_wait: \"5\" is not a duration",
 		"rewind -1 #":                                  "rewind:",
 		"new_host_limit many #":                        "new_host_limit:",
 		"shard 2/2 #":                                  "shard:",

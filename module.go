@@ -68,6 +68,14 @@ type App struct {
 	// PLC directories, tried in order. Default: https://plc.directory.
 	PLC []string `json:"plc,omitempty"`
 
+	// The most look-ups a second at each PLC directory. It is lowered while the
+	// directory answers 429. At least 1. Default: 300.
+	PLCRate *int `json:"plc_rate,omitempty"`
+
+	// The longest that a commit waits for another source to deliver the ones
+	// before it. 0 never waits. Default: 2m.
+	GapWait *caddy.Duration `json:"gap_wait,omitempty"`
+
 	// What to do with a signed commit that cannot be proved complete: "lenient"
 	// forwards and counts it, "strict" drops it. Default: lenient.
 	Validation string `json:"validation,omitempty"`

@@ -25,6 +25,8 @@ import (
 
 const (
 	defaultPLC          = "https://plc.directory"
+	defaultPLCRate      = 300
+	defaultGapWait      = 2 * time.Minute
 	defaultNewHostLimit = 50
 	defaultRewind       = 300_000
 	defaultRetention    = 24 * time.Hour
@@ -81,6 +83,8 @@ func (a *App) parse() (*engine.Options, error) {
 	o := &engine.Options{
 		Strict:       a.Validation == "strict",
 		AllowPrivate: a.AllowPrivateHosts,
+		PLCRate:      *cmp.Or(a.PLCRate, new(defaultPLCRate)),
+		GapWait:      time.Duration(*cmp.Or(a.GapWait, new(caddy.Duration(defaultGapWait)))),
 		Retention:    eventlog.Retention{Age: cmp.Or(time.Duration(a.Retention), defaultRetention), Bytes: cmp.Or(a.MaxLogSize, defaultMaxLogSize)},
 	}
 	switch {
@@ -90,6 +94,10 @@ func (a *App) parse() (*engine.Options, error) {
 		return nil, fmt.Errorf("retention: must be at least %s", minRetention)
 	case o.Retention.Bytes < minLogSize:
 		return nil, errors.New("max_log_size: must be at least 64KiB")
+	case o.PLCRate < 1:
+		return nil, errors.New("plc_rate: must be at least 1")
+	case o.GapWait < 0:
+		return nil, errors.New("gap_wait: must not be negative")
 	}
 	var err error
 	if o.Shard, err = shard.Parse(a.Shard); err != nil {

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"slices"
+	"time"
 
 	"go.uber.org/zap"
 
@@ -23,6 +24,10 @@ type Options struct {
 	Shard        shard.Shard
 	Retention    eventlog.Retention
 	AllowPrivate bool
+	// PLCRate is the most look-ups a second at each directory. 0 sets no limit.
+	PLCRate int
+	// GapWait is the longest that a commit waits for the ones before it. 0 never waits.
+	GapWait time.Duration
 	// Index is nil if no records are kept.
 	Index *IndexOptions
 	// Link fills the log if Sources.IsMirror is set, and otherwise publishes it. It may be nil.
