@@ -28,6 +28,12 @@ const (
 
 	maxRedirects = 5
 	maxRetryWait = time.Hour
+	maxErrorBody = 64 << 10
+
+	// A directory that is asked 300 times a second and takes a second needs 300
+	// connections over HTTP/1, and all of them may fall idle together.
+	idlePerHost = 512
+	idleInAll   = 1024
 )
 
 // Client makes guarded requests.
@@ -39,6 +45,8 @@ type Client struct {
 
 	mu    sync.RWMutex
 	named map[string]map[string]bool
+	// ponged holds the hosts that have ever answered a ping.
+	ponged map[endpoint.ID]bool
 }
 
 // route is a dialer with its own pool, so that no connection opened for a
@@ -53,8 +61,8 @@ func newRoute(dialer *net.Dialer) route {
 		DialContext:            dialer.DialContext,
 		ForceAttemptHTTP2:      true,
 		TLSHandshakeTimeout:    dialer.Timeout,
-		MaxIdleConns:           256,
-		MaxIdleConnsPerHost:    32,
+		MaxIdleConns:           idleInAll,
+		MaxIdleConnsPerHost:    idlePerHost,
 		IdleConnTimeout:        time.Minute,
 		MaxResponseHeaderBytes: 64 << 10,
 		HTTP2:                  &http.HTTP2Config{SendPingTimeout: 30 * time.Second},
@@ -68,6 +76,7 @@ func New(t timing.Timing) *Client {
 		open:    newRoute(&net.Dialer{Timeout: t.Request}),
 		guarded: newRoute(&net.Dialer{Timeout: t.Request, Control: refusePrivate}),
 		named:   map[string]map[string]bool{},
+		ponged:  map[endpoint.ID]bool{},
 	}
 	c.http = &http.Client{Transport: c, CheckRedirect: func(next *http.Request, via []*http.Request) error {
 		return checkRedirect(via[len(via)-1].URL, next.URL, len(via))
@@ -137,11 +146,20 @@ func StatusOf(err error) StatusError {
 	return StatusError{}
 }
 
+// IsMissingRepo reports whether a PDS answered that it has no such repository.
+// Bluesky's hosts call that NotFound, which with a 404 is only a missing route.
+func IsMissingRepo(err error) bool {
+	status := StatusOf(err)
+	return status.Name == "RepoNotFound" || status.Name == "NotFound" && status.Code == http.StatusBadRequest
+}
+
 func statusError(resp *http.Response) error {
 	var body struct {
 		Error string `json:"error"`
 	}
-	_ = json.NewDecoder(io.LimitReader(resp.Body, 4<<10)).Decode(&body) // need not be JSON
+	// Reading to the end lets the connection serve another request.
+	text, _ := io.ReadAll(io.LimitReader(resp.Body, maxErrorBody))
+	_ = json.Unmarshal(text, &body) // need not be JSON
 	e := &StatusError{Code: resp.StatusCode, Name: body.Error}
 	after := resp.Header.Get("Retry-After")
 	if seconds, err := strconv.ParseInt(after, 10, 32); err == nil {
@@ -171,29 +189,4 @@ func (c *Client) Get(ctx context.Context, target string) (*http.Response, error)
 		return nil, statusError(resp)
 	}
 	return resp, nil
-}
-
-// errBadAnswer marks a 200 answer that is too large or not the expected JSON.
-var errBadAnswer = errors.New("unreadable answer")
-
-// GetJSON decodes an answer of at most limit bytes, within the request timeout.
-func GetJSON[T any](ctx context.Context, c *Client, target string, limit int64) (value T, header http.Header, err error) {
-	ctx, cancel := context.WithTimeout(ctx, c.timing.Request)
-	defer cancel()
-	resp, err := c.Get(ctx, target)
-	if err != nil {
-		return value, nil, err
-	}
-	defer resp.Body.Close()
-	body, err := io.ReadAll(io.LimitReader(resp.Body, limit+1))
-	if err != nil {
-		return value, nil, err
-	}
-	if int64(len(body)) > limit {
-		return value, nil, fmt.Errorf("%w: more than %d bytes", errBadAnswer, limit)
-	}
-	if err := json.Unmarshal(body, &value); err != nil {
-		return value, nil, fmt.Errorf("%w: %w", errBadAnswer, err)
-	}
-	return value, resp.Header, nil
 }

@@ -27,6 +27,10 @@ const (
 	// of being skipped.
 	maxDiscard = 256 << 20
 	keptBuffer = 32 << 10
+	// Some hosts never read their socket, so their silence says little. One that
+	// has never answered a ping may be silent this many times as long.
+	deafPatience = 8
+	maxPonged    = 1 << 17
 )
 
 // Firehose is a subscription to subscribeRepos.
@@ -55,7 +59,7 @@ func (c *Client) Subscribe(ctx context.Context, e endpoint.Endpoint, cursor int6
 		u.RawQuery = query.Encode()
 		conn, header, err := c.dial(ctx, u, readBuffer)
 		if err == nil {
-			return c.watch(ctx, conn, header), nil
+			return c.watch(ctx, conn, header, endpoint.IDOf(u.Host)), nil
 		}
 		if StatusOf(err).Code/100 != 3 || header.Get("Location") == "" {
 			return nil, err
@@ -97,11 +101,22 @@ func (c *Client) dial(ctx context.Context, u *url.URL, readBuffer int) (*websock
 	return conn, resp.Header, nil
 }
 
-func (c *Client) watch(ctx context.Context, conn *websocket.Conn, header http.Header) *Firehose {
+func (c *Client) watch(ctx context.Context, conn *websocket.Conn, header http.Header, host endpoint.ID) *Firehose {
 	ctx, cancel := context.WithCancel(ctx)
 	f := &Firehose{Header: header, conn: conn, silence: c.timing.Silence, cancel: cancel}
 	conn.SetReadLimit(maxDiscard)
-	conn.SetPongHandler(func(string) error { return f.extend() })
+	if !c.hasPonged(host) {
+		f.silence *= deafPatience
+	}
+	conn.SetPongHandler(func(string) error {
+		if f.silence != c.timing.Silence {
+			f.silence = c.timing.Silence
+			c.notePong(host)
+		}
+		return f.extend()
+	})
+	answer := conn.PingHandler()
+	conn.SetPingHandler(func(data string) error { return errors.Join(f.extend(), answer(data)) })
 	context.AfterFunc(ctx, func() { _ = conn.Close() })
 
 	// There are thousands of these connections, so they have timers and no
@@ -115,8 +130,24 @@ func (c *Client) watch(ctx context.Context, conn *websocket.Conn, header http.He
 			schedule()
 		}
 	}
-	schedule()
+	// The first ping soon tells which deadline the host gets.
+	time.AfterFunc(min(c.timing.Ping, c.timing.Retry), ping)
 	return f
+}
+
+func (c *Client) hasPonged(host endpoint.ID) bool {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	return c.ponged[host]
+}
+
+func (c *Client) notePong(host endpoint.ID) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if len(c.ponged) >= maxPonged {
+		clear(c.ponged)
+	}
+	c.ponged[host] = true
 }
 
 func (f *Firehose) extend() error { return f.conn.SetReadDeadline(time.Now().Add(f.silence)) }

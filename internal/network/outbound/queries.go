@@ -1,27 +1,26 @@
 package outbound
 
 import (
+	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
 	"net/url"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/bluesky-social/indigo/atproto/syntax"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/car"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
 )
 
 const (
 	maxAnswer = 1 << 20
 	maxPage   = 8 << 20
-	// maxCommitSearch bounds how much of a repository is read to find its commit.
-	maxCommitSearch = 256 << 20
 )
 
 // ErrRelay means that a server which should be a PDS is a relay.
@@ -53,16 +52,24 @@ func (c *Client) CheckPDS(ctx context.Context, pds endpoint.Endpoint) error {
 // not have counts as deleted.
 func (c *Client) RepoStatus(ctx context.Context, pds endpoint.Endpoint, did syntax.DID) (api.RepoStatus, error) {
 	target := pds.XRPC("com.atproto.sync.getRepoStatus", url.Values{"did": {string(did)}})
-	status, _, err := GetJSON[api.RepoStatus](ctx, c, target, maxAnswer)
+	type answer struct {
+		DID    string          `json:"did"`
+		Active json.RawMessage `json:"active"`
+		Status string          `json:"status"`
+		Rev    string          `json:"rev"`
+	}
+	a, _, err := GetJSON[answer](ctx, c, target, maxAnswer)
+	// An account is not hidden on the strength of a value that cannot be read.
+	active, unreadable := strconv.ParseBool(cmp.Or(strings.Trim(string(a.Active), `"`), "false"))
 	switch {
-	case StatusOf(err).Name == "RepoNotFound":
+	case IsMissingRepo(err):
 		return api.RepoStatus{DID: string(did), Status: api.StatusDeleted}, nil
 	case err != nil:
-		return status, fmt.Errorf("getRepoStatus: %w", err)
-	case status.DID != string(did) || len(status.Status) > 64:
-		return status, fmt.Errorf("getRepoStatus: %w", errBadAnswer)
+		return api.RepoStatus{}, fmt.Errorf("getRepoStatus: %w", err)
+	case a.DID != string(did) || len(a.Status) > 64 || unreadable != nil && a.Status == "":
+		return api.RepoStatus{}, fmt.Errorf("getRepoStatus: %w", errBadAnswer)
 	}
-	return status, nil
+	return api.RepoStatus{DID: a.DID, Active: active, Status: a.Status, Rev: a.Rev}, nil
 }
 
 // Collections asks a PDS which collections an account has.
@@ -80,27 +87,6 @@ func (c *Client) Collections(ctx context.Context, pds endpoint.Endpoint, did syn
 // RepoURL is where a PDS serves an account's repository.
 func RepoURL(pds endpoint.Endpoint, did syntax.DID) string {
 	return pds.XRPC("com.atproto.sync.getRepo", url.Values{"did": {string(did)}})
-}
-
-// CommitBlock fetches an account's current commit, unverified. It reads the
-// repository only as far as that block, which usually comes first.
-func (c *Client) CommitBlock(ctx context.Context, pds endpoint.Endpoint, did syntax.DID) (car.Block, error) {
-	ctx, cancel := context.WithTimeout(ctx, c.timing.Stall)
-	defer cancel()
-	resp, err := c.Get(ctx, RepoURL(pds, did))
-	if err != nil {
-		return car.Block{}, err
-	}
-	defer resp.Body.Close()
-	scanner, err := car.NewScanner(io.LimitReader(resp.Body, maxCommitSearch))
-	if err != nil {
-		return car.Block{}, err
-	}
-	for {
-		if block, err := scanner.Next(); err != nil || block.CID == scanner.Root {
-			return block, err
-		}
-	}
 }
 
 // Page is one answer of a paged listing.

@@ -7,7 +7,8 @@ import "time"
 type Timing struct {
 	// Ping is the interval between pings, upstream and downstream.
 	Ping time.Duration
-	// Silence ends an upstream connection that sends no frame and no pong.
+	// Silence ends an upstream connection that sends no frame, ping or pong. A
+	// host that has never answered a ping gets eight times as long.
 	Silence time.Duration
 	// Retry is the first pause after a failure. Later ones are multiples of it.
 	Retry time.Duration
