@@ -3,7 +3,9 @@ package stream
 import (
 	"strconv"
 	"sync"
+	"time"
 
+	"github.com/bluesky-social/indigo/atproto/syntax"
 	"github.com/klauspost/compress/zstd"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/car"
@@ -56,7 +58,7 @@ func (s *Server) asJSON(e *eventlog.Entry) *eventlog.Parts {
 		if f.Status != "" {
 			b = appendField(b, "status", f.Status)
 		}
-		return []eventlog.Part{{Data: append(appendField(b, "time", f.Time), "}}"...)}}
+		return []eventlog.Part{{Data: append(appendField(b, "time", eventTime(e, &f)), "}}"...)}}
 	})
 }
 
@@ -65,9 +67,11 @@ func (s *Server) renderOps(e *eventlog.Entry, f *firehose.Frame) []eventlog.Part
 	if blocks.Parse(f.Blocks) != nil {
 		blocks = car.File{} // only on a mirror; each record is then missing
 	}
-	parts, total := make([]eventlog.Part, len(f.Ops)), 0
-	for i := range f.Ops {
-		op := &f.Ops[i]
+	ops, skipped := f.Effects()
+	s.skipped.Add(int64(skipped))
+	parts, total := make([]eventlog.Part, len(ops)), 0
+	for i := range ops {
+		op := &ops[i]
 		record, _ := blocks.Get(op.CID)
 		if total > maxCommitJSON {
 			record = nil
@@ -88,6 +92,18 @@ func (s *Server) renderOps(e *eventlog.Entry, f *firehose.Frame) []eventlog.Part
 		total += len(b)
 	}
 	return parts
+}
+
+// timeLayout is a datetime in UTC with six fractional digits.
+const timeLayout = "2006-01-02T15:04:05.000000Z"
+
+// eventTime returns the frame's time as a valid datetime, since clients refuse
+// any other. If it cannot be mended, the time of logging stands in.
+func eventTime(e *eventlog.Entry, f *firehose.Frame) string {
+	if t, err := syntax.ParseDatetimeLenient(f.Time); err == nil {
+		return string(t)
+	}
+	return time.UnixMicro(e.TimeUS).UTC().Format(timeLayout)
 }
 
 // startEvent writes an event up to the opening of the object named by its kind.

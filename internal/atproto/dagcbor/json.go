@@ -34,16 +34,17 @@ func (c *converter) value(depth int) {
 	case majorUint, majorNegative:
 		c.out = strconv.AppendInt(c.out, c.Int(), 10)
 	case majorBytes:
-		c.out = append(c.out, `{"$bytes":"`...)
-		c.out = append(base64.RawStdEncoding.AppendEncode(c.out, c.Bytes()), `"}`...)
+		c.bytes(c.Bytes())
 	case majorText:
 		c.out = AppendJSONString(c.out, c.Text())
 	case majorArray:
 		c.array(depth + 1)
 	case majorMap:
-		c.object(depth + 1)
+		if !c.spelledOut() {
+			c.object(depth + 1)
+		}
 	case majorTag:
-		c.link()
+		c.link(cid.Cast(c.Link()))
 	default:
 		switch {
 		case first > nullByte+1:
@@ -59,8 +60,40 @@ func (c *converter) value(depth int) {
 	}
 }
 
-func (c *converter) link() {
-	id, err := cid.Cast(c.Link())
+// Some hosts store a link or bytes in their JSON form: a map with one of these keys alone.
+const (
+	linkMap  = "\xa1\x65$link"
+	bytesMap = "\xa1\x66$bytes"
+)
+
+func startsWith(b []byte, prefix string) bool {
+	return len(b) >= len(prefix) && string(b[:len(prefix)]) == prefix
+}
+
+// spelledOut converts such a map, if one is next, to what it stands for, as indigo does.
+func (c *converter) spelledOut() bool {
+	switch rest := c.buf[c.pos:]; {
+	case startsWith(rest, linkMap):
+		c.pos += len(linkMap)
+		c.link(cid.Parse(string(c.Text())))
+	case startsWith(rest, bytesMap):
+		c.pos += len(bytesMap)
+		data, err := base64.RawStdEncoding.AppendDecode(nil, c.Text())
+		if err != nil {
+			c.Fail(fmt.Errorf("reading $bytes: %w", err))
+		}
+		c.bytes(data)
+	default:
+		return false
+	}
+	return true
+}
+
+func (c *converter) bytes(data []byte) {
+	c.out = append(base64.RawStdEncoding.AppendEncode(append(c.out, `{"$bytes":"`...), data), `"}`...)
+}
+
+func (c *converter) link(id cid.Cid, err error) {
 	if err != nil {
 		c.Fail(fmt.Errorf("reading link: %w", err))
 		return
@@ -145,7 +178,7 @@ func (s *objectShape) note(key, value []byte) {
 		s.badType = major != majorText || len(value) == 1
 		s.blob = string(value) == "\x64blob"
 	case "ref":
-		s.ref = major == majorTag
+		s.ref = major == majorTag || startsWith(value, linkMap)
 	case "mimeType":
 		s.mime = major == majorText
 	case "size":

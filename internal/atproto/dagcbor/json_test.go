@@ -96,3 +96,33 @@ func TestAppendJSON(t *testing.T) {
 		require.Equal(t, "kept", string(text))
 	}
 }
+
+func TestJSONFormsStoredAsMapsConvertAsInIndigo(t *testing.T) {
+	const link = "bafkreiccldh766hwcnuxnf2wh6jgzepf2nlu2lvcllt63eww5p6chi4ity"
+	field := func() Writer { return Writer{}.Map(1).Text("a") }
+	blob := func() Writer {
+		return field().Map(4).Text("size").Int(7).Text("$type").Text("blob").Text("mimeType").Text("image/png").Text("ref")
+	}
+	for name, record := range map[string][]byte{
+		"link":             field().Map(1).Text("$link").Text(link),
+		"bytes":            field().Map(1).Text("$bytes").Text("aGk"),
+		"blob":             blob().Map(1).Text("$link").Text(link),
+		"blob of bytes":    blob().Map(1).Text("$bytes").Text("aGk"),
+		"no CID":           field().Map(1).Text("$link").Text("soon"),
+		"no text":          field().Map(1).Text("$link").Int(1),
+		"no base64":        field().Map(1).Text("$bytes").Text("!"),
+		"a second key":     field().Map(2).Text("b").Int(1).Text("$link").Text(link),
+		"the whole record": Writer{}.Map(1).Text("$link").Text(link),
+	} {
+		got, err := AppendJSON(nil, record)
+		parsed, refusal := atdata.UnmarshalCBOR(record)
+		if refusal != nil {
+			require.Error(t, err, name)
+			continue
+		}
+		require.NoError(t, err, name)
+		want, err := json.Marshal(parsed)
+		require.NoError(t, err)
+		require.JSONEq(t, string(want), string(got), name)
+	}
+}
