@@ -153,6 +153,8 @@ func (o *option) setters(a *App) map[string]func() error {
 		"tier_rule":           func() error { return o.tierRule(a) },
 		"new_host_limit":      o.single(whole(&a.NewHostLimit)),
 		"rewind":              o.single(whole(&a.Rewind)),
+		"seed_account_limits": o.single(whole(&a.SeedAccountLimits)),
+		"reseed":              o.single(duration(&a.Reseed)),
 		"plc_rate":            o.single(whole(&a.PLCRate)),
 		"gap_wait":            o.single(duration(&a.GapWait)),
 		"retention": o.single(func(value string) error {

@@ -42,8 +42,16 @@ type App struct {
 	// limited by its rate tier.
 	PDS []string `json:"pds,omitempty"`
 
-	// Relays whose listHosts supplies PDS sources, at start and daily.
+	// Relays whose listHosts supplies PDS sources, at start and at each reseed.
 	Seed []string `json:"seed,omitempty"`
+
+	// How often each seed is listed again. Default: 30m.
+	Reseed *caddy.Duration `json:"reseed,omitempty"`
+
+	// Raises the account limit of a host that a seed lists to twice the seed's
+	// accountCount, which counts for at most this many. A tier assigned through
+	// the admin API is not raised. At least 1. Default: off.
+	SeedAccountLimits *int64 `json:"seed_account_limits,omitempty"`
 
 	// One firehose to serve again, unverified and with its own seq. Excludes
 	// relay, pds, seed, shard, index and publish.

@@ -28,6 +28,7 @@ const (
 	defaultPLCRate      = 300
 	defaultGapWait      = 2 * time.Minute
 	defaultNewHostLimit = 50
+	defaultReseed       = 30 * time.Minute
 	defaultRewind       = 300_000
 	defaultRetention    = 24 * time.Hour
 	defaultMaxLogSize   = 20 << 30
@@ -135,12 +136,18 @@ func endpoints(option string, values []string) (out []endpoint.Endpoint, err err
 
 func (a *App) parseSources() (s ingest.Config, err error) {
 	s.NewHostLimit, s.Rewind = *cmp.Or(a.NewHostLimit, new(defaultNewHostLimit)), *cmp.Or(a.Rewind, new(int64(defaultRewind)))
+	s.Reseed = time.Duration(*cmp.Or(a.Reseed, new(caddy.Duration(defaultReseed))))
+	s.SeedAccountLimits = *cmp.Or(a.SeedAccountLimits, new(int64))
 	s.IsMirror = len(items(a.Mirror)) > 0 || a.MirrorRaw != nil
 	switch {
 	case s.NewHostLimit < 0:
 		return s, errors.New("new_host_limit: must not be negative")
 	case s.Rewind < 0:
 		return s, errors.New("rewind: must not be negative")
+	case s.Reseed <= 0:
+		return s, errors.New("reseed: must be more than 0")
+	case a.SeedAccountLimits != nil && s.SeedAccountLimits < 1:
+		return s, errors.New("seed_account_limits: must be at least 1; leave it out to raise no limit")
 	}
 	if s.Tiers, err = tiers.NewPolicy(a.RateTiers, a.TierRules); err != nil {
 		return s, err

@@ -1,6 +1,8 @@
 package ingest
 
 import (
+	"time"
+
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
 	"github.com/caddy-hydrant/caddy-hydrant/tiers"
 )
@@ -28,7 +30,11 @@ type Named struct {
 type Config struct {
 	Named []Named
 	Seeds []endpoint.Endpoint
-	Tiers *tiers.Policy
+	// Reseed is how often each seed is listed again. 0 stands for Timing.Repeat.
+	Reseed time.Duration
+	// SeedAccountLimits is the most that a seed's accountCount counts for. 0 raises no limit.
+	SeedAccountLimits int64
+	Tiers             *tiers.Policy
 	// IsMirror is set if the log copies one upstream, so no source may be added.
 	IsMirror     bool
 	NewHostLimit int

@@ -50,8 +50,12 @@ func (in *Ingester) RequestCrawl(ctx context.Context, e endpoint.Endpoint) error
 		return err
 	}
 	now := time.Now().Unix()
-	return in.addDiscovered(map[endpoint.Endpoint]listing{e: {stored: &storedSource{IsPDS: true, By: byRequest, At: now}}},
-		func(tx *store.Tx) { storedAdmissions.Put(tx, admissionsKey, append(admitted, now)) })
+	found := map[endpoint.Endpoint]listing{e: {stored: &storedSource{IsPDS: true, By: byRequest, At: now}}}
+	if err := in.storeDiscovered(found, func(tx *store.Tx) { storedAdmissions.Put(tx, admissionsKey, append(admitted, now)) }); err != nil {
+		return err
+	}
+	in.relist(found)
+	return nil
 }
 
 // wakeOrCheck wakes the host if it is known, and otherwise says whether a new one may be added.
@@ -60,11 +64,9 @@ func (in *Ingester) wakeOrCheck(e endpoint.Endpoint) (known bool, err error) {
 		return false, api.Errorf(http.StatusBadRequest, "HostBanned", "%s is banned on this relay", e.Host)
 	}
 	sources := in.all()
-	for _, s := range sources {
-		if s.endpoint.Host == e.Host {
-			s.wake.Ring()
-			known = true
-		}
+	for _, s := range sources.on(e.Host) {
+		s.wake.Ring()
+		known = true
 	}
 	if known {
 		return true, nil
@@ -88,18 +90,13 @@ func (in *Ingester) admittedToday() ([]int64, error) {
 	return times, err
 }
 
-// addDiscovered stores and starts sources, together with the progress that
-// found them. The caller holds changeMu.
-func (in *Ingester) addDiscovered(found map[endpoint.Endpoint]listing, progress func(*store.Tx)) error {
-	err := in.deps.DB.Update(func(tx *store.Tx) error {
+// storeDiscovered stores sources, together with the progress that found them.
+func (in *Ingester) storeDiscovered(found map[endpoint.Endpoint]listing, progress func(*store.Tx)) error {
+	return in.deps.DB.Update(func(tx *store.Tx) error {
 		for e, l := range found {
 			storedSources.Put(tx, e.String(), *l.stored)
 		}
 		progress(tx)
 		return nil
 	})
-	if err == nil {
-		in.relist(found)
-	}
-	return err
 }

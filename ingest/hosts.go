@@ -46,28 +46,35 @@ func (in *Ingester) Unassign(host string) error {
 }
 
 // Bans returns the banned hosts and patterns, in order.
-func (in *Ingester) Bans() []endpoint.Glob {
-	in.mu.RLock()
-	defer in.mu.RUnlock()
-	return append([]endpoint.Glob{}, in.bans...)
-}
+func (in *Ingester) Bans() []endpoint.Glob { return append([]endpoint.Glob{}, *in.bans.Load()...) }
 
 // Ban disconnects the matching hosts, and keeps them from being added.
-func (in *Ingester) Ban(glob endpoint.Glob) error {
-	return in.changeHosts(
-		func() error { return storedBans.Save(in.deps.DB, string(glob), time.Now().Unix()) },
-		func() {
-			if i, found := slices.BinarySearch(in.bans, glob); !found {
-				in.bans = slices.Insert(in.bans, i, glob)
-			}
+func (in *Ingester) Ban(globs ...endpoint.Glob) error {
+	return in.changeBans(globs,
+		func(tx *store.Tx, glob string) { storedBans.Put(tx, glob, time.Now().Unix()) },
+		func(bans []endpoint.Glob) []endpoint.Glob {
+			return slices.Compact(slices.Sorted(slices.Values(append(bans, globs...))))
 		})
 }
 
-// Unban lifts a ban. Its sources resume from their cursors.
-func (in *Ingester) Unban(glob endpoint.Glob) error {
+// Unban lifts bans. Their sources resume from their cursors.
+func (in *Ingester) Unban(globs ...endpoint.Glob) error {
+	return in.changeBans(globs, storedBans.Delete, func(bans []endpoint.Glob) []endpoint.Glob {
+		return slices.DeleteFunc(bans, func(g endpoint.Glob) bool { return slices.Contains(globs, g) })
+	})
+}
+
+func (in *Ingester) changeBans(globs []endpoint.Glob, write func(*store.Tx, string), edit func([]endpoint.Glob) []endpoint.Glob) error {
 	return in.changeHosts(
-		func() error { return storedBans.Remove(in.deps.DB, string(glob)) },
-		func() { in.bans = slices.DeleteFunc(in.bans, func(g endpoint.Glob) bool { return g == glob }) })
+		func() error {
+			return in.deps.DB.Update(func(tx *store.Tx) error {
+				for _, glob := range globs {
+					write(tx, string(glob))
+				}
+				return nil
+			})
+		},
+		func() { in.bans.Store(new(edit(in.Bans()))) })
 }
 
 // Banned reports whether a ban matches the host.
@@ -77,9 +84,7 @@ func (in *Ingester) Banned(host string) bool {
 }
 
 func (in *Ingester) banOn(host string) (endpoint.Glob, bool) {
-	in.mu.RLock()
-	defer in.mu.RUnlock()
-	for _, glob := range in.bans {
+	for _, glob := range *in.bans.Load() {
 		if glob.Match(host) {
 			return glob, true
 		}

@@ -56,19 +56,25 @@ type Ingester struct {
 	connected, running    atomic.Int64
 	sequenceChanges, gaps atomic.Int64
 
-	// changeMu orders changes, with their writes to the database. It is taken before mu.
+	// Public requests read these, so each is replaced whole, under changeMu.
+	roster atomic.Pointer[roster]
+	bans   atomic.Pointer[[]endpoint.Glob]
+
+	// changeMu orders changes, with their writes to the database. It is taken
+	// before mu, and never on an event's way.
 	changeMu    sync.Mutex
 	stopSeeding context.CancelFunc
+	sources     map[endpoint.Endpoint]*source
+	seedCounts  map[string]seedCounts
 
 	// mu guards what follows against readers. A holder of changeMu may read without it.
 	mu          sync.RWMutex
-	sources     map[endpoint.Endpoint]*source
 	assignments map[string]string
-	bans        []endpoint.Glob
+	limits      map[string]api.HostLimit
 	paused      bool
 }
 
-// New loads the stored sources, assignments and bans. Nothing is dialled before Configure.
+// New loads the stored sources, assignments, limits and bans. Nothing is dialled before Configure.
 func New(deps *Deps, p *pipeline.Pipeline) (*Ingester, error) {
 	in := &Ingester{
 		deps: deps, pipeline: p, sources: map[endpoint.Endpoint]*source{},
@@ -85,6 +91,13 @@ func New(deps *Deps, p *pipeline.Pipeline) (*Ingester, error) {
 		}
 		in.sources[e] = in.newSource(e, listing{stored: &record})
 	}
+	in.roster.Store(new(roster{}.with(slices.Collect(maps.Values(in.sources)), nil)))
+	if in.seedCounts, err = storedSeedCounts.All(deps.DB); err != nil {
+		return nil, err
+	}
+	if in.limits, err = storedLimits.All(deps.DB); err != nil {
+		return nil, err
+	}
 	if in.assignments, err = storedTiers.All(deps.DB); err != nil {
 		return nil, err
 	}
@@ -92,9 +105,11 @@ func New(deps *Deps, p *pipeline.Pipeline) (*Ingester, error) {
 	if err != nil {
 		return nil, err
 	}
+	var globs []endpoint.Glob
 	for _, glob := range slices.Sorted(maps.Keys(bans)) {
-		in.bans = append(in.bans, endpoint.Glob(glob))
+		globs = append(globs, endpoint.Glob(glob))
 	}
+	in.bans.Store(&globs)
 	in.group = task.NewGroup(context.Background(), deps.Log)
 	return in, nil
 }
@@ -124,8 +139,8 @@ func (in *Ingester) Configure(config Config, paused bool) {
 		in.group.Every(in.deps.Timing.Tick, in.tend)
 		in.group.Every(in.deps.Timing.Tick, in.sendOwedSyncs)
 	}
-	if previous == nil || !slices.Equal(previous.Seeds, config.Seeds) {
-		in.stopSeeding = in.startSeeding(in.stopSeeding, config.Seeds)
+	if previous == nil || !slices.Equal(previous.Seeds, config.Seeds) || previous.Reseed != config.Reseed {
+		in.stopSeeding = in.startSeeding(in.stopSeeding, &config)
 	}
 }
 
@@ -153,12 +168,6 @@ func (in *Ingester) locked(change func()) {
 	change()
 }
 
-func (in *Ingester) all() []*source {
-	in.mu.RLock()
-	defer in.mu.RUnlock()
-	return slices.Collect(maps.Values(in.sources))
-}
-
 // Tiers returns the tiers in force.
 func (in *Ingester) Tiers() map[string]tiers.Tier { return in.config.Load().Tiers.Tiers() }
 
@@ -174,10 +183,9 @@ func (in *Ingester) tend(ctx context.Context) {
 				in.deps.Log.Error("admitting throttled accounts failed", zap.Error(err))
 			}
 		}
-		limit := s.origin.AccountLimit.Load()
-		near := limit != nil && counts.Active > 0 && counts.Active >= *limit-*limit/5
-		if s.nearLimit.rises(near) {
-			in.notify(api.NoticeHostNearLimit, s, fmt.Sprintf("%d of %d accounts", counts.Active, *limit))
+		l := s.currentLimits()
+		if s.nearLimit.rises(nearLimit(counts.Active, l.AccountLimit) && !l.quiet) {
+			in.notify(api.NoticeHostNearLimit, s, fmt.Sprintf("%d of %d accounts", counts.Active, *l.AccountLimit))
 		}
 		if reason := s.throttleReason(counts); s.throttled.rises(reason != "") {
 			in.notify(api.NoticeHostThrottled, s, reason)

@@ -68,28 +68,31 @@ func (l listing) start() cursor.Position {
 
 // relist creates, changes and removes sources. The caller holds changeMu.
 func (in *Ingester) relist(listings map[endpoint.Endpoint]listing) {
+	var added, removed []*source
+	renamed := false
 	for e, l := range listings {
 		s := in.sources[e]
+		renamed = renamed || l.named() || s != nil && s.listing.named()
 		if s != nil && s.kind == l.kind() {
 			s.update(func() { s.listing = l })
 			continue
 		}
 		if s != nil {
 			s.stop()
-			in.locked(func() { delete(in.sources, e) })
+			delete(in.sources, e)
+			removed = append(removed, s)
 		}
 		if l.kind() != 0 {
-			s = in.newSource(e, l)
-			in.locked(func() { in.sources[e] = s })
+			in.sources[e] = in.newSource(e, l)
+			added = append(added, in.sources[e])
 		}
 	}
-	var named []string
-	for e, s := range in.sources {
-		if s.listing.named() {
-			named = append(named, e.Host)
-		}
+	if len(added)+len(removed) > 0 {
+		in.roster.Store(new(in.all().with(added, removed)))
 	}
-	in.deps.Client.Trust("sources", named)
+	if renamed {
+		in.trustNamed()
+	}
 	for e := range listings {
 		if s := in.sources[e]; s != nil {
 			in.reconcile(s)
@@ -97,13 +100,24 @@ func (in *Ingester) relist(listings map[endpoint.Endpoint]listing) {
 	}
 }
 
-// reconcile gives a source its tier, and starts or stops it. The caller holds changeMu.
+func (in *Ingester) trustNamed() {
+	var named []string
+	for e, s := range in.sources {
+		if s.listing.named() {
+			named = append(named, e.Host)
+		}
+	}
+	in.deps.Client.Trust("sources", named)
+}
+
+// reconcile gives a source its limits, and starts or stops it. The caller holds changeMu.
 func (in *Ingester) reconcile(s *source) {
 	config := in.config.Load()
 	if s.kind == PDS {
-		name, tier := config.Tiers.Resolve(s.endpoint.Host, in.assignments[s.endpoint.Host])
-		s.setTier(name, tier)
-		s.origin.Stranger.Store(name == tiers.Default && !s.listing.named())
+		host := s.endpoint.Host
+		l := config.limitsFor(host, in.assignments[host], in.seedCounts[host], in.limits[host])
+		s.setLimits(l)
+		s.origin.Stranger.Store(l.tierName == tiers.Default && !s.listing.named())
 	}
 	_, banned := in.banOn(s.endpoint.Host)
 	s.update(func() { s.banned = banned })
@@ -116,6 +130,12 @@ func (in *Ingester) reconcile(s *source) {
 
 func (in *Ingester) reconcileAll() {
 	for _, s := range in.sources {
+		in.reconcile(s)
+	}
+}
+
+func (in *Ingester) reconcileHost(host string) {
+	for _, s := range in.all().on(host) {
 		in.reconcile(s)
 	}
 }

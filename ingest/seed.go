@@ -1,6 +1,7 @@
 package ingest
 
 import (
+	"cmp"
 	"context"
 	"net/url"
 	"time"
@@ -9,7 +10,6 @@ import (
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/network/outbound"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
@@ -25,19 +25,21 @@ const (
 
 // startSeeding replaces the seeding that is under way, and returns what stops
 // the new one. It cannot wait for the old one, which may want changeMu.
-func (in *Ingester) startSeeding(stopPrevious context.CancelFunc, seeds []endpoint.Endpoint) context.CancelFunc {
+func (in *Ingester) startSeeding(stopPrevious context.CancelFunc, config *Config) context.CancelFunc {
 	if stopPrevious != nil {
 		stopPrevious()
 	}
 	ctx, cancel := context.WithCancel(in.group.Context())
 	slots := make(task.Slots, maxSeedsAtOnce)
-	for _, seed := range seeds {
-		in.group.Keep(func(context.Context) { in.seedRepeatedly(ctx, seed, slots) })
+	for _, seed := range config.Seeds {
+		in.group.Keep(func(context.Context) {
+			in.seedRepeatedly(ctx, seed, cmp.Or(config.Reseed, in.deps.Timing.Repeat), slots)
+		})
 	}
 	return cancel
 }
 
-func (in *Ingester) seedRepeatedly(ctx context.Context, seed endpoint.Endpoint, slots task.Slots) {
+func (in *Ingester) seedRepeatedly(ctx context.Context, seed endpoint.Endpoint, every time.Duration, slots task.Slots) {
 	t := in.deps.Timing
 	began := time.Now()
 	for failures, fromTop := 0, false; ; {
@@ -45,10 +47,10 @@ func (in *Ingester) seedRepeatedly(ctx context.Context, seed endpoint.Endpoint, 
 		if ctx.Err() != nil {
 			return
 		}
-		pause := t.Repeat - time.Since(began)
+		pause := every - time.Since(began)
 		if err != nil {
 			failures++
-			pause = min(pause, max(task.Backoff(failures, 5*t.Retry, t.Repeat/24), outbound.StatusOf(err).RetryAfter))
+			pause = max(min(pause, task.Backoff(failures, 5*t.Retry, t.Repeat/24)), outbound.StatusOf(err).RetryAfter)
 			in.deps.Log.Warn("seeding stopped early; keeping the hosts found so far", zap.String("seed", seed.HTTP()), zap.Int("added", added), zap.Error(err))
 		} else if failures = 0; added > 0 {
 			in.deps.Log.Info("seeded hosts", zap.String("seed", seed.HTTP()), zap.Int("added", added))
@@ -56,7 +58,7 @@ func (in *Ingester) seedRepeatedly(ctx context.Context, seed endpoint.Endpoint, 
 		if !task.Sleep(ctx, max(pause, t.Retry)) {
 			return
 		}
-		if fromTop = time.Since(began) >= t.Repeat; fromTop {
+		if fromTop = time.Since(began) >= every; fromTop {
 			began = time.Now()
 		}
 	}
@@ -79,40 +81,12 @@ func (in *Ingester) seedFrom(ctx context.Context, seed endpoint.Endpoint, fromTo
 		if ctx.Err() != nil {
 			return ctx.Err()
 		}
-		found := in.newAmong(page.Hosts)
-		added += len(found)
-		return in.addDiscovered(found, func(tx *store.Tx) {
-			if next == "" {
-				storedSeedCursors.Delete(tx, seed.HTTP())
-			} else {
-				storedSeedCursors.Put(tx, seed.HTTP(), next)
-			}
-		})
+		if err := in.recordSeeds(in.config.Load().Seeds); err != nil {
+			return err
+		}
+		n, err := in.takePage(seed.HTTP(), page.Hosts, next)
+		added += n
+		return err
 	})
 	return added, err
-}
-
-// newAmong returns the listed hosts that should become sources. The caller holds changeMu.
-func (in *Ingester) newAmong(hosts []api.Host) map[endpoint.Endpoint]listing {
-	known := map[string]bool{}
-	for e := range in.sources {
-		known[e.Host] = true
-	}
-	found := map[endpoint.Endpoint]listing{}
-	for _, host := range hosts {
-		e, err := endpoint.Parse(host.Hostname)
-		if err != nil || host.Status == api.HostBanned || known[e.Host] || len(known) >= maxSources {
-			continue
-		}
-		if in.Banned(e.Host) || in.deps.Client.Check(e) != nil {
-			continue
-		}
-		record := &storedSource{IsPDS: true, By: bySeed, At: time.Now().Unix()}
-		if host.Seq != nil && *host.Seq >= 0 && *host.Seq <= firehose.MaxSeq {
-			record.Start = host.Seq
-		}
-		e.Prefix = ""
-		known[e.Host], found[e] = true, listing{stored: record}
-	}
-	return found
 }

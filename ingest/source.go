@@ -46,13 +46,12 @@ type source struct {
 	// Only Ingester.tend uses these.
 	nearLimit, throttled edge
 
-	mu       sync.Mutex
-	listing  listing
-	loop     *task.Group
-	banned   bool
-	tierName string
-	tier     tiers.Tier
-	health   health
+	mu      sync.Mutex
+	listing listing
+	loop    *task.Group
+	banned  bool
+	limits  limits
+	health  health
 }
 
 // health is what the loop reports.
@@ -100,9 +99,15 @@ func (s *source) isRunning() bool {
 	return s.loop != nil
 }
 
-func (s *source) setTier(name string, tier tiers.Tier) {
-	s.update(func() { s.tierName, s.tier = name, tier })
-	s.origin.AccountLimit.Store(tier.AccountLimit)
+func (s *source) currentLimits() limits {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.limits
+}
+
+func (s *source) setLimits(l limits) {
+	s.update(func() { s.limits = l })
+	s.origin.AccountLimit.Store(l.AccountLimit)
 	s.retier.Ring()
 }
 
@@ -236,10 +241,8 @@ func (s *source) recordGap(kind, detail string) {
 // socket is not read, which is what slows the host.
 func (s *source) pace(ctx context.Context) error {
 	for s.kind == PDS {
-		var tier tiers.Tier
-		s.update(func() { tier = s.tier })
 		now := time.Now()
-		wait, short := s.limiter.Take(tier, s.in.deps.Journal.Accounts.Counts(s.hostID).Active, now)
+		wait, short := s.limiter.Take(s.currentLimits().Tier, s.in.deps.Journal.Accounts.Counts(s.hostID).Active, now)
 		if wait == 0 {
 			break
 		}

@@ -1,10 +1,8 @@
 package ingest
 
 import (
-	"cmp"
 	"fmt"
 	"math"
-	"slices"
 	"time"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
@@ -16,14 +14,39 @@ const pacedLingers = 2 * time.Second
 
 // Sources describes the sources on one host, or all if host is empty, ordered by host.
 func (in *Ingester) Sources(host string) []api.Source {
-	out := []api.Source{}
-	for _, s := range in.all() {
-		if host == "" || s.endpoint.Host == host {
-			out = append(out, s.describe())
+	sources := in.all()
+	if host != "" {
+		sources = sources.on(host)
+	}
+	out := make([]api.Source, len(sources))
+	for i, s := range sources {
+		out[i] = s.describe()
+	}
+	return out
+}
+
+// Hosts describes up to limit direct PDSes that sort after a host, at a cost that
+// follows limit alone. A host with two sources appears once, as the one that is connected.
+func (in *Ingester) Hosts(after string, limit int) []api.Host {
+	hosts := []api.Host{}
+	for _, s := range in.all().after(after) {
+		last := len(hosts) - 1
+		again := last >= 0 && hosts[last].Hostname == s.endpoint.Host
+		if !again && len(hosts) == limit {
+			break
+		}
+		if s.kind != PDS {
+			continue
+		}
+		d := s.describe()
+		host := api.Host{Hostname: d.Host, Seq: d.Cursor, AccountCount: d.Stats.Accounts, Status: d.Status}
+		if !again {
+			hosts = append(hosts, host)
+		} else if d.Connected {
+			hosts[last] = host
 		}
 	}
-	slices.SortFunc(out, func(a, b api.Source) int { return cmp.Or(cmp.Compare(a.Host, b.Host), cmp.Compare(a.URL, b.URL)) })
-	return out
+	return hosts
 }
 
 // Totals sums up the sources.
@@ -53,10 +76,10 @@ func (s *source) describe() api.Source {
 	h, o := &s.health, s.origin
 	d := api.Source{
 		URL: s.endpoint.String(), Host: s.endpoint.Host, IsPDS: s.kind == PDS, Persisted: s.listing.stored != nil,
-		Running: s.loop != nil, Connected: h.connected, Throttled: throttle != "", LastFailure: h.lastFailure, Tier: s.tierName,
+		Running: s.loop != nil, Connected: h.connected, Throttled: throttle != "", LastFailure: h.lastFailure, Tier: s.limits.tierName,
 		Stats: api.SourceStats{
 			Accepted: o.Accepted.Load(), Duplicates: o.Duplicates.Load(), Rejected: o.Rejected.Load(),
-			Accounts: counts.Active, ThrottledAccounts: counts.Throttled, AccountLimit: o.AccountLimit.Load(),
+			Accounts: counts.Active, ThrottledAccounts: counts.Throttled, AccountLimit: s.limits.AccountLimit, AccountLimitBy: s.limits.by,
 			SequenceChanges: h.sequenceChanges, Gaps: h.gaps, LastGap: h.lastGap, LastRejection: o.LastRejection.Load(),
 		},
 	}
@@ -96,12 +119,12 @@ func (s *source) describe() api.Source {
 func (s *source) throttleReason(counts account.Counts) string {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if limit := s.tier.AccountLimit; limit != nil && counts.Throttled > 0 && counts.Active >= *limit {
-		return fmt.Sprintf("at the account_limit of tier %s (%d), with %d more waiting", s.tierName, *limit, counts.Throttled)
+	if limit := s.limits.AccountLimit; limit != nil && counts.Throttled > 0 && counts.Active >= *limit {
+		return fmt.Sprintf("at %s, with %d more waiting", s.limits.describeAccountLimit(), counts.Throttled)
 	}
 	if now := time.Now(); now.Sub(s.health.pacedUntil) < pacedLingers {
 		_, lag := s.health.meter.read(now, true)
-		return fmt.Sprintf("over the %s budget of tier %s, and read %.0f s behind", s.health.pacedBy, s.tierName, lag)
+		return fmt.Sprintf("over the %s budget of tier %s, and read %.0f s behind", s.health.pacedBy, s.limits.tierName, lag)
 	}
 	return ""
 }

@@ -56,6 +56,18 @@ func (t Tier) Validate() error {
 	return nil
 }
 
+// Raised returns the tier for a host that is known to have that many accounts:
+// with room for twice as many, and with the rate that they earn from the start,
+// before each has been seen. The hourly and daily budgets stay as they are.
+func (t Tier) Raised(accounts int64) Tier {
+	accounts = min(max(accounts, 0), math.MaxInt64/2)
+	if t.AccountLimit != nil {
+		t.AccountLimit = new(max(*t.AccountLimit, 2*accounts))
+	}
+	t.PerSecondBase = max(t.PerSecondBase, int64(min(float64(accounts)*t.PerSecondAccountMul, math.MaxInt64/2)))
+	return t
+}
+
 // Parse reads BASE/MUL/HOUR/DAY[/ACCOUNTS].
 func Parse(s string) (Tier, error) {
 	parts := strings.Split(s, "/")

@@ -1,6 +1,7 @@
 package tiers
 
 import (
+	"math"
 	"testing"
 	"time"
 
@@ -76,4 +77,42 @@ func TestChangeOfTierActsAtOnce(t *testing.T) {
 	require.InDelta(t, 24*time.Hour, take(slow), float64(time.Second))
 	require.Zero(t, take(fast))
 	require.Positive(t, take(slow))
+}
+
+func TestRaised(t *testing.T) {
+	base := Tier{50, 0.5, 3, 4, new(int64(100))}
+	require.Equal(t, base, base.Raised(50))
+	require.Equal(t, base, base.Raised(-1))
+	require.Equal(t, Tier{500, 0.5, 3, 4, new(int64(2000))}, base.Raised(1000))
+	require.Equal(t, int64(100), *base.AccountLimit)
+	require.Nil(t, Tier{PerSecondBase: 1}.Raised(1000).AccountLimit)
+
+	huge := Tier{1, 1e300, 0, 0, new(int64(0))}.Raised(math.MaxInt64)
+	require.NoError(t, huge.Validate())
+	require.Equal(t, int64(math.MaxInt64-1), *huge.AccountLimit)
+}
+
+// The network peaks at 480 events a second in its busiest hour, and 2,000 in a
+// surge. Here one independent host sends all of that, with no account seen yet.
+func TestLargeIndependentHostsAreNotPaced(t *testing.T) {
+	policy, err := NewPolicy(nil, nil)
+	require.NoError(t, err)
+	paced := func(tier Tier) bool {
+		var l Limiter
+		now := time.Unix(0, 0)
+		for _, phase := range []struct{ perSecond, seconds int }{{2000, 60}, {480, 3600}} {
+			for range phase.perSecond * phase.seconds {
+				now = now.Add(time.Second / time.Duration(phase.perSecond))
+				if wait, _ := l.Take(tier, 0, now); wait > 0 {
+					return true
+				}
+			}
+		}
+		return false
+	}
+	_, tier := policy.Resolve("pds.test", "")
+	require.True(t, paced(tier))
+	for _, accounts := range []int64{12_000, 65_000} {
+		require.False(t, paced(tier.Raised(accounts)), accounts)
+	}
 }

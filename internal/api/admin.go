@@ -28,16 +28,37 @@ type SourceStats struct {
 	Duplicates int64 `json:"duplicates"`
 	Rejected   int64 `json:"rejected"`
 	// Missed estimates the accepted events that a relay has not delivered.
-	Missed            int64    `json:"missed"`
-	EventsPerSec      float64  `json:"events_per_sec"`
-	LagSecs           float64  `json:"lag_secs"`
-	Accounts          int64    `json:"accounts"`
-	ThrottledAccounts int64    `json:"throttled_accounts"`
-	AccountLimit      *int64   `json:"account_limit"`
-	SequenceChanges   int64    `json:"sequence_changes"`
-	Gaps              int64    `json:"gaps"`
-	LastGap           *Failure `json:"last_gap"`
-	LastRejection     *Failure `json:"last_rejection"`
+	Missed            int64   `json:"missed"`
+	EventsPerSec      float64 `json:"events_per_sec"`
+	LagSecs           float64 `json:"lag_secs"`
+	Accounts          int64   `json:"accounts"`
+	ThrottledAccounts int64   `json:"throttled_accounts"`
+	AccountLimit      *int64  `json:"account_limit"`
+	// AccountLimitBy is set for a direct PDS.
+	AccountLimitBy  LimitOrigin `json:"account_limit_by,omitempty"`
+	SequenceChanges int64       `json:"sequence_changes"`
+	Gaps            int64       `json:"gaps"`
+	LastGap         *Failure    `json:"last_gap"`
+	LastRejection   *Failure    `json:"last_rejection"`
+}
+
+// LimitOrigin says where a host's account limit comes from.
+type LimitOrigin string
+
+// The origins of a limit.
+const (
+	LimitByTier     LimitOrigin = "tier"
+	LimitBySeed     LimitOrigin = "seed"
+	LimitByOperator LimitOrigin = "operator"
+)
+
+// HostLimit is what the operator has set for one host.
+type HostLimit struct {
+	Host string `json:"host"`
+	// AccountLimit, unless nil, stands over the host's tier and the seeds.
+	AccountLimit *int64 `json:"account_limit"`
+	// Quiet withholds the notice that the host is near its limit.
+	Quiet bool `json:"quiet"`
 }
 
 // Assignment gives a host a tier.

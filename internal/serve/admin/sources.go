@@ -8,7 +8,6 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api/httpio"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
 )
 
 var sourceFlags = map[string]func(*api.Source) bool{
@@ -84,8 +83,8 @@ func (c *call) addSource() error {
 	if err != nil {
 		return err
 	}
-	if in.Cursor != nil && (*in.Cursor < 0 || *in.Cursor > firehose.MaxSeq) {
-		return api.Invalid("cursor must be from 0 to %d", int64(firehose.MaxSeq))
+	if in.Cursor != nil && *in.Cursor < 0 {
+		return api.Invalid("cursor must not be negative")
 	}
 	if err := c.engine.Ingest.AddSource(c.r.Context(), e, in.IsPDS || isPDS, in.Cursor); err != nil {
 		return err
