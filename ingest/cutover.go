@@ -46,7 +46,7 @@ func (f *follower) join(ctx context.Context, frame *firehose.Frame) (isNew bool,
 		f.joined = true
 		// A PDS erases deleted accounts' events, and says when a cursor is too old. Relays do neither.
 		if from.Fingerprint != 0 && (f.outdated || f.kind != PDS) && frame.Seq > from.Seq+1 {
-			f.recordGap("outdated_cursor", fmt.Sprintf("asked for seq %d, and got %d", from.Seq, frame.Seq))
+			f.noteMissing("outdated_cursor", fmt.Sprintf("asked for seq %d, and got %d", from.Seq, frame.Seq))
 		}
 		return true, nil
 	case frame.Seq == from.Seq:
@@ -70,8 +70,10 @@ func (f *follower) join(ctx context.Context, frame *firehose.Frame) (isNew bool,
 func (f *follower) noteOutdated() {
 	f.outdated = true
 	f.answered.Store(true)
-	if f.from.Fingerprint == 0 && f.from.Seq > 0 && !f.restarted {
-		f.recordGap("outdated_cursor", fmt.Sprintf("the source no longer has seq %d", f.from.Seq))
+	if f.joined {
+		f.noteMissing("outdated_cursor", fmt.Sprintf("the source lacks events after seq %d", f.origin.Cursor.Last().Seq))
+	} else if f.from.Fingerprint == 0 && f.from.Seq > 0 && !f.restarted {
+		f.noteMissing("outdated_cursor", fmt.Sprintf("the source no longer has seq %d", f.from.Seq))
 	}
 }
 

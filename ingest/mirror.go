@@ -23,6 +23,15 @@ func (s *source) copyFrame(ctx context.Context, frame *firehose.Frame) error {
 	return nil
 }
 
+// noteMissing records a gap in a source's stream. A mirror has no other source
+// to fill it from, so it is also a hole in the log.
+func (s *source) noteMissing(kind, detail string) {
+	s.recordGap(kind, detail)
+	if s.kind == Mirror {
+		s.in.deps.Journal.Log.NoteHole()
+	}
+}
+
 // endOfLog is a mirror's cursor. Only a log that has never held an event has none.
 func (s *source) endOfLog() cursor.Position {
 	end := s.in.deps.Journal.Log.Assigned()

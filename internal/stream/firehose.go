@@ -69,23 +69,17 @@ func (s *Server) Firehose(req *Request, mirror bool) error {
 		if head := s.headSeq(); cursor > head+1 {
 			return c.refuse(errFuture, fmt.Sprintf("the newest seq is %d", head))
 		}
-		outdated := func() error {
-			return c.queue(websocket.BinaryMessage, firehose.EncodeInfo(firehose.OutdatedCursor, "events are missing before the next one"))
+		p := pump{consumer: c, reader: reader, wants: f.passes}
+		p.announce = func() error {
+			return c.queue(websocket.BinaryMessage, firehose.EncodeInfo(firehose.OutdatedCursor, missingEvents))
 		}
-		if cursor > 0 && cursor < s.log.Oldest() {
+		p.deliver = func(e *eventlog.Entry) error { return c.queue(websocket.BinaryMessage, e.Frame) }
+		if p.outdated = cursor > 0 && cursor < s.log.Oldest(); p.outdated {
 			reader.Rewind()
-			if err := outdated(); err != nil {
-				return err
-			}
 		}
-		err := s.pump(ctx, c, reader, outdated, func(e *eventlog.Entry) error {
-			if !f.passes(e) || s.withheld(e) {
-				return nil
-			}
-			return c.queue(websocket.BinaryMessage, e.Frame)
-		})
+		err := p.run(ctx)
 		if errors.Is(err, errTooSlow) {
-			return c.refuse(errTooSlow, "the consumer fell out of the replay window")
+			return c.refuse(errTooSlow, fellOut)
 		}
 		return err
 	})
@@ -95,36 +89,4 @@ func (s *Server) Firehose(req *Request, mirror bool) error {
 func (c *consumer) refuse(end closing, message string) error {
 	_ = c.queue(websocket.BinaryMessage, firehose.EncodeError(end.reason, message)) // the connection ends either way
 	return end
-}
-
-// pump hands every entry to deliver, for replay and live alike. It calls
-// damaged where it steps over a damaged part of the log.
-func (s *Server) pump(ctx context.Context, c *consumer, reader *eventlog.Reader, damaged func() error, deliver func(*eventlog.Entry) error) error {
-	for started := false; ; {
-		entries, more, err := reader.Poll()
-		switch {
-		case errors.Is(err, eventlog.ErrReset):
-			return errNewSequence
-		case errors.Is(err, eventlog.ErrGap):
-			if started && c.position.Load()+1 < s.log.Oldest() {
-				s.tooSlow.Add(1)
-				return errTooSlow
-			}
-			err = damaged()
-		case err != nil:
-		case len(entries) == 0:
-			err = c.idle(ctx, more)
-		default:
-			for _, e := range entries {
-				if err := deliver(e); err != nil {
-					return err
-				}
-			}
-			c.position.Store(entries[len(entries)-1].Seq)
-			started, err = true, c.busy(ctx)
-		}
-		if err != nil {
-			return err
-		}
-	}
 }

@@ -68,7 +68,9 @@ func (s *Server) Jetstream(req *Request) error {
 		if err := j.idle(ctx, j.hello); err != nil {
 			return err
 		}
-		return s.pump(ctx, j.consumer, reader, func() error { return nil }, j.deliver)
+		// Version 1 has no message with which to announce a hole.
+		p := pump{consumer: j.consumer, reader: reader, wants: j.wants, deliver: j.deliver, announce: func() error { return nil }}
+		return p.run(ctx)
 	})
 }
 
@@ -125,10 +127,14 @@ func (j *jetstream) greet() {
 	}
 }
 
+func (j *jetstream) wants(e *eventlog.Entry) bool {
+	return e.Mark().TimeUS >= j.from && slices.Contains(j.kinds, e.Kind) && j.options.Load().passes(e)
+}
+
 func (j *jetstream) deliver(e *eventlog.Entry) error {
 	options := j.options.Load()
-	if e.Mark().TimeUS < j.from || !slices.Contains(j.kinds, e.Kind) || !options.passes(e) || j.server.withheld(e) {
-		return nil
+	if !options.passes(e) {
+		return nil // an update came in between
 	}
 	opcode, parts := websocket.TextMessage, j.server.asJSON(e)
 	if j.compress {

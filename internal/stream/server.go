@@ -7,6 +7,7 @@ import (
 	"context"
 	"maps"
 	"net/http"
+	"runtime"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -42,6 +43,8 @@ type Server struct {
 	cancel context.CancelFunc
 	// largeMessages bounds the memory that options updates take.
 	largeMessages task.Slots
+	// diskReads bounds the cores that replays take, however narrow their filters.
+	diskReads task.Slots
 
 	mu        sync.Mutex
 	consumers map[int64]*consumer
@@ -55,7 +58,7 @@ type Server struct {
 // NewServer returns a server with no consumers.
 func NewServer(deps *Deps) *Server {
 	s := &Server{
-		deps: deps, log: deps.Events, largeMessages: make(task.Slots, 4),
+		deps: deps, log: deps.Events, largeMessages: make(task.Slots, 4), diskReads: make(task.Slots, max(runtime.GOMAXPROCS(0)/2, 2)),
 		consumers: map[int64]*consumer{}, perClient: map[string]int{},
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())

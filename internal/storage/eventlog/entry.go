@@ -35,7 +35,11 @@ type Entry struct {
 	// JSON and Zstd hold forms that the first reader who wants them makes for all.
 	JSON, Zstd Rendering
 
-	record []byte
+	// afterHole is set if events are missing between the entry before and this one.
+	afterHole bool
+	record    []byte
+	// offset is where it was read in its segment.
+	offset int64
 }
 
 // Rendering is a derived form of an entry, with one part for each microsecond.
@@ -78,8 +82,10 @@ func (r *Rendering) Get(e *Entry, render func() []Part) *Parts {
 // Mark returns the position just after the entry.
 func (e *Entry) Mark() Mark { return Mark{Seq: e.Seq, TimeUS: e.TimeUS + e.Span - 1} }
 
+func (e *Entry) start() Mark { return Mark{Seq: e.Seq, TimeUS: e.TimeUS} }
+
 // A record is the length and the CRC-32C of its body, then the body: the
-// entry's fields in pack form, ending with the frame.
+// entry's fields in codec form, ending with the frame.
 const (
 	recordHeader = 8
 	minRecord    = recordHeader + 16
@@ -91,54 +97,66 @@ var (
 	errDamaged = errors.New("log entry is damaged")
 )
 
-// encode builds the record, with f renumbered unless it already has e's seq.
-func (e *Entry) encode(f *firehose.Frame, journal []byte) {
-	size := recordHeader + 64 + len(e.DID) + len(journal) + len(f.Raw)
+// startRecord writes a record up to its frame, and leaves room for that.
+func (e *Entry) startRecord(journal []byte, room int) codec.Writer {
+	size := recordHeader + 64 + len(e.DID) + len(journal) + room
 	for _, c := range e.Collections {
 		size += len(c) + 2
 	}
 	w := make(codec.Writer, recordHeader, size).Int(e.Seq).Int(e.TimeUS).Int(e.Span).Uint(uint64(e.Kind)).
-		Flags(e.Unproved).Text(string(e.DID)).Uint(uint64(e.ShardKey)).Int(int64(len(e.Collections)))
+		Flags(e.Unproved, e.afterHole).Text(string(e.DID)).Uint(uint64(e.ShardKey)).Int(int64(len(e.Collections)))
 	for _, c := range e.Collections {
 		w = w.Text(c)
 	}
-	w = w.Bytes(journal)
+	return w.Bytes(journal)
+}
+
+// seal fills in a record's length and checksum.
+func seal(record []byte) []byte {
+	binary.BigEndian.PutUint32(record, uint32(len(record)-recordHeader))
+	binary.BigEndian.PutUint32(record[4:], crc32.Checksum(record[recordHeader:], castagnoli))
+	return record
+}
+
+// encode builds the record, with f renumbered unless it already has e's seq.
+func (e *Entry) encode(f *firehose.Frame, journal []byte) {
+	w := e.startRecord(journal, len(f.Raw))
 	frameAt := len(w)
 	if f.Seq == e.Seq {
 		w = append(w, f.Raw...)
 	} else {
 		w = f.AppendWithSeq(w, e.Seq)
 	}
-	binary.BigEndian.PutUint32(w, uint32(len(w)-recordHeader))
-	binary.BigEndian.PutUint32(w[4:], crc32.Checksum(w[recordHeader:], castagnoli))
-	e.record, e.Journal, e.Frame = w, w[frameAt-len(journal):frameAt], w[frameAt:]
+	e.record, e.Journal, e.Frame = seal(w), w[frameAt-len(journal):frameAt], w[frameAt:]
 }
 
 // recordSize reads the whole size of the record that starts b.
-func recordSize(b []byte) (int, error) {
-	size := recordHeader + int64(binary.BigEndian.Uint32(b))
-	if size < minRecord || size > maxRecord {
-		return 0, errDamaged
+func recordSize(b []byte) (size int, ok bool) {
+	n := recordHeader + int64(binary.BigEndian.Uint32(b))
+	if n < minRecord || n > maxRecord {
+		return 0, false
 	}
-	return int(size), nil
+	return int(n), true
 }
 
-func decodeEntry(record []byte) (*Entry, error) {
+func decodeEntry(record []byte) (e *Entry, ok bool) {
 	body := record[recordHeader:]
 	if crc32.Checksum(body, castagnoli) != binary.BigEndian.Uint32(record[4:]) {
-		return nil, errDamaged
+		return nil, false
 	}
+	e = &Entry{record: record}
+	return e, e.decode(body) == nil
+}
+
+func (e *Entry) decode(body []byte) error {
 	r := codec.NewReader(body)
-	e := &Entry{Seq: r.Int(), TimeUS: r.Int(), Span: r.Int(), Kind: firehose.Kind(r.Uint()), record: record}
-	r.Flags(&e.Unproved)
+	e.Seq, e.TimeUS, e.Span, e.Kind = r.Int(), r.Int(), r.Int(), firehose.Kind(r.Uint())
+	r.Flags(&e.Unproved, &e.afterHole)
 	e.DID, e.ShardKey = syntax.DID(r.Text()), shard.Key(r.Uint())
 	for range min(r.Uint(), firehose.MaxOps) {
 		e.Collections = append(e.Collections, r.Text())
 	}
 	e.Journal = r.Bytes()
 	e.Frame = r.Rest()
-	if r.Err() != nil {
-		return nil, errDamaged
-	}
-	return e, nil
+	return r.Err()
 }

@@ -33,10 +33,13 @@ type Mark struct {
 type Log struct {
 	dir    string
 	logger *zap.Logger
-	writer *task.Group
+	tasks  *task.Group
 	work   task.Bell
 	// changed fires when the head, the epoch or the failure changes.
 	changed task.Signal
+
+	// packMu is held while a segment is packed, and is taken before fileMu.
+	packMu sync.Mutex
 
 	// fileMu guards the active file, and is taken before mu.
 	fileMu      sync.Mutex
@@ -49,6 +52,7 @@ type Log struct {
 	segments     []*segment
 	assigned     Mark // after the last entry appended
 	head         Mark // after the last entry synced
+	hole         bool // events are missing before the next entry
 	pending      []*Entry
 	pendingBytes int
 	tail         []*Entry
@@ -97,6 +101,7 @@ func (l *Log) Append(d Draft) Mark {
 		e.Seq = l.assigned.Seq + 1
 	}
 	e.TimeUS = max(d.Time.UnixMicro(), l.assigned.TimeUS+1)
+	e.afterHole, l.hole = l.hole, false
 	e.encode(f, d.Journal)
 	l.assigned = e.Mark()
 	if len(l.pending) == 0 {
@@ -105,6 +110,14 @@ func (l *Log) Append(d Draft) Mark {
 	l.pending = append(l.pending, e)
 	l.pendingBytes += len(e.record)
 	return l.assigned
+}
+
+// NoteHole says that the seqs which the next Append skips, if it skips any,
+// stand for events that are lost. It is stored with that entry.
+func (l *Log) NoteHole() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.hole = true
 }
 
 // WaitDurable blocks until the log is synced up to seq, or writing fails.
@@ -149,8 +162,8 @@ func (l *Log) Oldest() int64 {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
 	for _, s := range l.segments {
-		if s.first != 0 {
-			return s.first
+		if s.first.Seq != 0 {
+			return s.first.Seq
 		}
 	}
 	return l.head.Seq + 1

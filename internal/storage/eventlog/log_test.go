@@ -40,13 +40,13 @@ func drain(t *testing.T, r *Reader) (seqs []int64, gaps int) {
 	t.Helper()
 	defer r.Close()
 	for {
-		entries, _, err := r.Poll()
+		entries, more, err := r.Poll()
 		if errors.Is(err, ErrGap) {
 			gaps++
 			continue
 		}
 		require.NoError(t, err)
-		if len(entries) == 0 {
+		if len(entries) == 0 && more != atOnce {
 			return seqs, gaps
 		}
 		for _, e := range entries {
@@ -74,6 +74,7 @@ func TestReadFromAnySeqOrTime(t *testing.T) {
 	for range 12 {
 		marks = append(marks, fill(t, l, 25, 10_000))
 	}
+	require.NoError(t, l.Pack(t.Context(), time.UnixMicro(marks[6].TimeUS)))
 	require.NoError(t, l.Close())
 	l = open(t, dir, &marks[3])
 	defer l.Close()
@@ -87,8 +88,7 @@ func TestReadFromAnySeqOrTime(t *testing.T) {
 		requireRun(t, seqs, from, 321)
 	}
 	for _, m := range marks {
-		require.LessOrEqual(t, l.SeqBefore(m.TimeUS), m.Seq)
-		require.Greater(t, l.SeqBefore(m.TimeUS), m.Seq-60, "a time is found within the open segment too")
+		require.Equal(t, m.Seq, l.SeqBefore(m.TimeUS))
 	}
 }
 
@@ -132,18 +132,21 @@ func TestNoSeqIsReusedAfterDamage(t *testing.T) {
 	for name, c := range map[string]struct {
 		damage func(path string) error
 		kept   int64
+		holes  int
 	}{
-		"torn tail":      {truncate(func(n int64) int64 { return n - 7 }), 49},
-		"empty file":     {truncate(func(int64) int64 { return 0 }), 0},
-		"log removed":    {func(path string) error { return os.RemoveAll(filepath.Dir(path)) }, 0},
-		"garbage at end": {truncate(func(n int64) int64 { return n + 500 }), 50},
+		"torn tail":                 {truncate(func(n int64) int64 { return n - 7 }), 49, 0},
+		"rot in the last entry":     {func(path string) error { flip(t, path, -1); return nil }, 49, 1},
+		"cut before the checkpoint": {truncate(func(int64) int64 { return segmentHeader }), 0, 1},
+		"empty file":                {truncate(func(int64) int64 { return 0 }), 0, 1},
+		"log removed":               {func(path string) error { return os.RemoveAll(filepath.Dir(path)) }, 0, 1},
+		"garbage at end":            {truncate(func(n int64) int64 { return n + 500 }), 50, 0},
 	} {
 		t.Run(name, func(t *testing.T) {
 			dir := t.TempDir()
 			l := open(t, dir, &Mark{})
 			checkpoint, last := fill(t, l, 10, 100), fill(t, l, 40, 100)
 			require.NoError(t, l.Close())
-			require.NoError(t, c.damage(segmentPath(dir, 1)))
+			require.NoError(t, c.damage(segmentPath(dir, 1, plainSuffix)))
 
 			require.NoError(t, open(t, dir, &checkpoint).Close())
 			l = open(t, dir, &checkpoint)
@@ -151,7 +154,12 @@ func TestNoSeqIsReusedAfterDamage(t *testing.T) {
 			next := fill(t, l, 1, 100)
 			require.Greater(t, next.Seq, last.Seq)
 			require.Greater(t, next.TimeUS, last.TimeUS)
-			seqs, _ := drain(t, l.Read(0, 4096))
+			seqs, gaps := drain(t, l.Read(1, 4096))
+			require.Equal(t, c.holes, gaps)
+			_, gaps = drain(t, l.Read(next.Seq, 4096))
+			require.Zero(t, gaps, "a reader who starts beyond a hole is not told of it")
+			_, gaps = drain(t, l.Read(l.SeqBefore(next.TimeUS), 4096))
+			require.Zero(t, gaps)
 			requireRun(t, seqs[:len(seqs)-1], 1, c.kept)
 			require.Equal(t, next.Seq, seqs[len(seqs)-1])
 		})
@@ -165,28 +173,12 @@ func overwrite(t *testing.T, path string, offset int64, data []byte) {
 	require.NoError(t, errors.Join(err, f.Close()))
 }
 
-func TestDamageInAnOldSegmentIsAGap(t *testing.T) {
-	dir := t.TempDir()
-	l := open(t, dir, &Mark{})
-	l.SetRetention(Retention{Bytes: 256 << 10})
-	last := fill(t, l, 100, 1000)
-	require.NoError(t, l.Close())
-	overwrite(t, segmentPath(dir, 2), 5000, []byte("rot"))
-
-	l = open(t, dir, &last)
-	defer l.Close()
-	seqs, gaps := drain(t, l.Read(0, 4096))
-	require.Equal(t, 1, gaps)
-	require.InDelta(t, 90, len(seqs), 9)
-	require.Equal(t, last.Seq, seqs[len(seqs)-1])
-}
-
 func TestNewerFormatIsRefused(t *testing.T) {
 	dir := t.TempDir()
 	require.NoError(t, open(t, dir, nil).Close())
-	overwrite(t, segmentPath(dir, 1), 8, binary.BigEndian.AppendUint32(nil, formatVersion+1))
+	overwrite(t, segmentPath(dir, 1, plainSuffix), 8, binary.BigEndian.AppendUint32(nil, formatVersion+1))
 	_, err := Open(dir, nil, zap.NewNop())
-	require.ErrorContains(t, err, "log format version 2")
+	require.ErrorContains(t, err, "log format version 3")
 }
 
 func TestResetStartsANewSequence(t *testing.T) {

@@ -1,10 +1,12 @@
 package eventlog
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"time"
@@ -28,8 +30,9 @@ func Open(dir string, known *Mark, logger *zap.Logger) (*Log, error) {
 		return nil, fmt.Errorf("opening the event log: %w", err)
 	}
 	l.assigned, l.tailAfter = l.head, l.head.Seq
-	l.writer = task.NewGroup(context.Background(), logger)
-	l.writer.Keep(l.writeLoop)
+	l.tasks = task.NewGroup(context.Background(), logger)
+	l.tasks.Keep(l.writeLoop)
+	l.tasks.Keep(l.packLoop)
 	return l, nil
 }
 
@@ -38,15 +41,17 @@ func (l *Log) load(known *Mark) error {
 	if err != nil {
 		return err
 	}
-	var cut int64
+	var cut []byte
 	lost := newest > 0
 	if len(l.segments) > 0 {
-		lost = l.active().number != newest
+		// A segment is packed only once another follows it.
+		lost = l.active().number != newest || l.active().packed
 		if cut, err = l.resumeActive(); err != nil {
 			return err
 		}
 	}
-	resume := l.head
+	// A copy of another's log asks again for what it lacks, so it has no hole yet.
+	resume, owed := l.head, l.head.Seq
 	switch {
 	case known == nil:
 	case lost || known.Seq > l.head.Seq || len(l.segments) == 0 && known.TimeUS > 0:
@@ -55,23 +60,37 @@ func (l *Log) load(known *Mark) error {
 		if known.Seq >= resume.Seq {
 			resume = Mark{Seq: known.Seq, TimeUS: max(known.TimeUS, resume.TimeUS)}
 		}
-		now := max(time.Now().UnixMicro(), resume.TimeUS) + time.Second.Microseconds()
-		resume.Seq += now - resume.TimeUS
+		now := max(time.Now().UnixMicro(), resume.TimeUS)
+		resume = Mark{Seq: resume.Seq + now + time.Second.Microseconds() - resume.TimeUS, TimeUS: now}
+		owed = resume.Seq
 		l.logger.Warn("the end of the event log is missing; skipping ahead so that no seq is reused", zap.Int64("seq", resume.Seq))
-	case cut > 0:
+	case len(cut) > 0:
 		// A torn write was never served, but damage can look the same.
-		resume.Seq += cut/minRecord + 1
+		if resume.Seq += int64(len(cut))/minRecord + 1; !isTorn(cut, len(l.active().marker)) {
+			owed, resume.TimeUS = resume.Seq, max(time.Now().UnixMicro(), resume.TimeUS)
+		}
 	}
-	if l.file != nil && !lost && resume == l.head {
+	if l.file != nil && !lost && resume == l.head && len(l.active().marker) > 0 {
 		return nil
 	}
 	l.head = resume
-	return l.startSegment(newest+1, resume)
+	return l.startSegment(newest+1, resume, owed)
+}
+
+// isTorn reports whether what follows the last sound record is an unfinished
+// write: the start of a record, or room that was never filled. That loses
+// nothing, since no saved cursor passes an entry that was not synced.
+func isTorn(rest []byte, markerLen int) bool {
+	if len(rest) < markerLen+recordHeader || len(bytes.TrimLeft(rest, "\x00")) == 0 {
+		return true
+	}
+	size, ok := recordSize(rest[markerLen:])
+	return ok && markerLen+size > len(rest)
 }
 
 // loadSegments returns the highest file number, sound or not.
 func (l *Log) loadSegments() (newest int64, err error) {
-	if err := os.MkdirAll(l.dir, 0o700); err != nil {
+	if err := errors.Join(os.MkdirAll(l.dir, 0o700), remove(filepath.Join(l.dir, packTemp))); err != nil {
 		return 0, err
 	}
 	files, err := os.ReadDir(l.dir)
@@ -79,61 +98,67 @@ func (l *Log) loadSegments() (newest int64, err error) {
 		return 0, err
 	}
 	for _, file := range files {
-		number, err := strconv.ParseInt(strings.TrimSuffix(file.Name(), segmentSuffix), 10, 64)
-		if err != nil || !strings.HasSuffix(file.Name(), segmentSuffix) {
+		suffix := filepath.Ext(file.Name())
+		number, err := strconv.ParseInt(strings.TrimSuffix(file.Name(), suffix), 10, 64)
+		if err != nil || suffix != plainSuffix && suffix != packedSuffix {
 			continue
 		}
 		newest = number
-		s, err := loadSegment(l.dir, number)
-		if errors.Is(err, errBadHeader) {
-			path := segmentPath(l.dir, number)
-			l.logger.Error("setting aside a log segment with a damaged header", zap.String("file", path+".damaged"))
-			if err := os.Rename(path, path+".damaged"); err != nil {
-				return 0, err
-			}
-			continue
-		}
-		if err != nil {
+		if err := l.addSegment(number, suffix); err != nil {
 			return 0, err
 		}
-		if n := len(l.segments); n > 0 && s.after.Seq < l.segments[n-1].after.Seq {
-			return 0, fmt.Errorf("%s goes back in the sequence", s.path)
-		}
-		l.segments = append(l.segments, s)
 	}
 	return newest, nil
 }
 
-// resumeActive opens the last segment for writing, and returns how many bytes
-// it cut from its end.
-func (l *Log) resumeActive() (cut int64, err error) {
-	s := l.active()
-	last, end, err := s.survey()
+func (l *Log) addSegment(number int64, suffix string) error {
+	path := segmentPath(l.dir, number, suffix)
+	// The plain file sorts first. If a crash has left both, it is packed again.
+	if len(l.segments) > 0 && l.active().number == number {
+		return remove(path)
+	}
+	s, err := loadSegment(l.dir, number, suffix)
+	if errors.Is(err, errBadHeader) {
+		l.logger.Error("setting aside a log segment with a damaged header", zap.String("file", path+".damaged"))
+		return os.Rename(path, path+".damaged")
+	}
 	if err != nil {
-		return 0, err
+		return err
 	}
-	l.head = last
-	if end == segmentHeader {
-		s.first = 0
-	} else {
-		l.activeSince = time.UnixMicro(s.signposts[0].TimeUS)
+	if len(l.segments) > 0 && s.after.Seq < l.active().after.Seq {
+		return fmt.Errorf("%s goes back in the sequence", path)
 	}
-	if l.file, err = os.OpenFile(s.path, os.O_WRONLY, 0); err != nil {
-		return 0, err
+	l.segments = append(l.segments, s)
+	return nil
+}
+
+// resumeActive finds the head, and opens the last segment for writing. It
+// returns what it cut from its end, in which there is no sound entry.
+func (l *Log) resumeActive() (cut []byte, err error) {
+	s := l.active()
+	var end int64
+	if l.head, end, err = s.survey(); err != nil || s.packed {
+		return nil, err
 	}
-	if cut = s.size.Swap(end) - end; cut > 0 {
-		l.logger.Warn("repaired a torn end of the event log", zap.String("file", s.path), zap.Int64("bytes", cut))
-		if err := l.file.Truncate(end); err != nil {
-			return 0, err
+	if s.first.Seq != 0 {
+		l.activeSince = time.UnixMicro(s.first.TimeUS)
+	}
+	if l.file, err = os.OpenFile(s.path, os.O_RDWR, 0); err != nil {
+		return nil, err
+	}
+	if n := s.size.Swap(end) - end; n > 0 {
+		l.logger.Warn("repaired a torn end of the event log", zap.String("file", s.path), zap.Int64("bytes", n))
+		if cut, err = readAt(l.file, nil, end, int(n)); err == nil {
+			err = l.file.Truncate(end)
 		}
 	}
 	// A killed process may have written entries without syncing them.
-	return cut, l.file.Sync()
+	return cut, errors.Join(err, l.file.Sync())
 }
 
 // Close syncs what is pending, if it can, and closes the log.
 func (l *Log) Close() error {
-	l.writer.Stop()
+	l.tasks.Stop()
 	l.fileMu.Lock()
 	defer l.fileMu.Unlock()
 	return errors.Join(l.flush(), l.file.Close())

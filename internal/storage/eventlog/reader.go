@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"slices"
 	"sort"
@@ -12,12 +13,21 @@ import (
 )
 
 var (
-	// ErrGap means that the reader's next entries were pruned or are damaged.
+	// ErrGap means that the reader's next entries were pruned, or lie in a hole.
 	// The reader has moved past them, and may go on.
 	ErrGap = errors.New("events are no longer in the log")
+	// ErrPruned is the ErrGap of a reader who is behind the window.
+	ErrPruned = fmt.Errorf("%w: they have left its window", ErrGap)
 	// ErrReset means that the log now holds another sequence.
 	ErrReset = errors.New("the log started a new sequence")
 )
+
+// atOnce is the channel of a reader who need not wait.
+var atOnce = func() chan struct{} {
+	c := make(chan struct{})
+	close(c)
+	return c
+}()
 
 // Reader pulls entries in order. It is not safe for concurrent use.
 type Reader struct {
@@ -25,8 +35,14 @@ type Reader struct {
 	epoch int
 	next  int64
 	limit int
-	disk  *segmentCursor
-	batch []*Entry
+	want  func(*Entry) bool
+
+	// disk is set while the entries come from a file.
+	disk *segmentCursor
+	// ahead is the end of fetched that has yet to be looked at.
+	fetched, ahead []*Entry
+	batch          []*Entry
+	unpacker       unpacker
 }
 
 // Read returns a reader of the entries from seq on, in batches of about
@@ -37,41 +53,24 @@ func (l *Log) Read(seq int64, batchBytes int) *Reader {
 	return &Reader{log: l, epoch: l.epoch, next: seq, limit: batchBytes}
 }
 
-// SeqBefore returns a seq to read from that misses no entry at or after timeUS.
-func (l *Log) SeqBefore(timeUS int64) int64 {
-	l.mu.RLock()
-	i := sort.Search(len(l.segments), func(i int) bool { return l.segments[i].after.TimeUS >= timeUS })
-	s := l.segments[max(i-1, 0)]
-	l.mu.RUnlock()
-	post, err := s.lastSignpost(func(m Mark) bool { return m.TimeUS > timeUS })
-	if err != nil || i == 0 {
-		return 0
-	}
-	return post.Seq
-}
+// Only leaves out the entries that want refuses, without decompressing them.
+// want may look at neither Frame nor Journal.
+func (r *Reader) Only(want func(*Entry) bool) { r.want = want }
 
-// Frame returns a copy of the frame with the given seq, or nil if it is not retained.
-func (l *Log) Frame(seq int64) []byte {
-	r := l.Read(seq, 64<<10)
-	defer r.Close()
-	if entries, _, _ := r.Poll(); len(entries) > 0 && entries[0].Seq == seq {
-		return slices.Clone(entries[0].Frame)
-	}
-	return nil
-}
+// Position returns the last seq that was returned or passed over.
+func (r *Reader) Position() int64 { return max(r.next-1, 0) }
+
+// OnDisk reports whether the reader was last found behind what is in memory.
+func (r *Reader) OnDisk() bool { return r.disk != nil }
 
 // Rewind moves the reader to whatever is oldest.
-func (r *Reader) Rewind() {
-	r.Close()
-	r.next = 0
-}
+func (r *Reader) Rewind() { r.moveTo(0) }
 
-// Close releases the reader's file.
-func (r *Reader) Close() {
-	if r.disk != nil {
-		r.disk.close()
-		r.disk = nil
-	}
+// Close releases the reader's buffers.
+func (r *Reader) Close() { r.moveTo(r.next) }
+
+func (r *Reader) moveTo(seq int64) {
+	r.next, r.disk, r.ahead, r.unpacker = seq, nil, nil, unpacker{}
 }
 
 // Next is Poll that waits for entries.
@@ -90,31 +89,93 @@ func (r *Reader) Next(ctx context.Context) ([]*Entry, error) {
 }
 
 // Poll returns the next entries, which are valid until the next call. At the
-// head it returns none, and a channel that closes when there may be more.
+// head it returns none, and a channel that closes when there may be more. If
+// Only has left out a whole batch, that channel is closed already.
 func (r *Reader) Poll() (entries []*Entry, more <-chan struct{}, err error) {
 	more = r.log.changed.Next()
 	clear(r.batch)
-	r.batch = r.batch[:0]
-	for len(r.batch) == 0 {
-		inMemory, err := r.readTail()
+	for r.batch = r.batch[:0]; len(r.batch) == 0; {
+		if len(r.ahead) == 0 {
+			if atHead, err := r.fetch(); atHead || err != nil {
+				return nil, more, err
+			}
+		}
+		err := r.choose()
+		if err == nil && len(r.batch) > 0 && r.disk != nil && r.disk.packed {
+			err = r.unpack()
+		}
 		if err != nil {
 			return nil, nil, err
 		}
-		if inMemory {
-			r.Close()
-			break
+		if r.want != nil && len(r.batch) == 0 {
+			return nil, atOnce, nil
 		}
-		if err := r.readDisk(); err != nil {
-			return nil, nil, err
-		}
-	}
-	if n := len(r.batch); n > 0 {
-		r.next = r.batch[n-1].Seq + 1
 	}
 	return r.batch, more, nil
 }
 
-// readTail fills the batch if the reader's position is in memory.
+// choose moves wanted entries into the batch, which never spans a hole.
+func (r *Reader) choose() error {
+	for size := 0; len(r.ahead) > 0 && size < r.limit; r.ahead = r.ahead[1:] {
+		e := r.ahead[0]
+		if e.Seq < r.next {
+			continue
+		}
+		if e.afterHole && e.Seq > r.next {
+			if len(r.batch) > 0 {
+				break
+			}
+			r.next = e.Seq
+			return ErrGap
+		}
+		if r.next = e.Seq + 1; r.want != nil && !r.want(e) {
+			continue
+		}
+		r.batch = append(r.batch, e)
+		if size += len(e.record); r.disk != nil && r.disk.packed {
+			size += locate(e).plainSize
+		}
+	}
+	return nil
+}
+
+// unpack gives the batch its frames, and cuts it short where that fails.
+func (r *Reader) unpack() error {
+	c := r.disk
+	n, err := r.unpacker.load(c.path, r.batch)
+	if err == nil {
+		return nil
+	}
+	failed := r.batch[n]
+	r.batch, r.next, r.disk, r.ahead = r.batch[:n], failed.Seq, nil, nil
+	switch {
+	case n > 0:
+		return nil // the next call meets it again
+	case errors.Is(err, errDamaged):
+		r.log.reportDamage(c.segment, locate(failed).offset)
+		r.next++
+		return ErrGap
+	}
+	return r.vanished(c.segment, err)
+}
+
+// fetch makes progress, but may leave nothing ahead.
+func (r *Reader) fetch() (atHead bool, err error) {
+	clear(r.fetched)
+	r.fetched = r.fetched[:0]
+	inMemory, err := r.readTail()
+	switch {
+	case err != nil:
+	case inMemory:
+		r.Close()
+	default:
+		err = r.readDisk()
+	}
+	r.ahead = r.fetched
+	return inMemory && len(r.fetched) == 0, err
+}
+
+// readTail fetches entries if the reader's position is in memory.
 func (r *Reader) readTail() (inMemory bool, err error) {
 	l := r.log
 	l.mu.RLock()
@@ -130,83 +191,102 @@ func (r *Reader) readTail() (inMemory bool, err error) {
 	}
 	i, _ := slices.BinarySearchFunc(l.tail, r.next, func(e *Entry, seq int64) int { return cmp.Compare(e.Seq, seq) })
 	for size := 0; i < len(l.tail) && size < r.limit; i++ {
-		r.batch = append(r.batch, l.tail[i])
+		r.fetched = append(r.fetched, l.tail[i])
 		size += len(l.tail[i].record)
 	}
 	return true, nil
 }
 
-// readDisk makes progress in the segment files, but may leave the batch empty.
-// A reader may finish a segment that is pruned under it.
 func (r *Reader) readDisk() (err error) {
 	if r.disk == nil {
-		if err := r.seek(); err != nil {
-			return err
-		}
+		return r.seek()
 	}
-	r.batch, err = r.disk.read(r.batch, r.limit)
-	if len(r.batch) > 0 {
-		r.batch = slices.DeleteFunc(r.batch, func(e *Entry) bool { return e.Seq < r.next })
+	c := r.disk
+	if r.fetched, err = c.read(r.fetched, r.limit); err != nil {
+		r.fetched = r.fetched[:0]
+		return r.vanished(c.segment, err)
+	}
+	if c.damageAt > 0 {
+		r.log.reportDamage(c.segment, c.damageAt)
+	}
+	if len(r.fetched) > 0 {
 		return nil
 	}
-	if err != nil && !errors.Is(err, errDamaged) {
-		return err
-	}
-	return r.leaveSegment(err != nil)
+	return r.leave(c)
 }
 
-func (r *Reader) seek() error {
+func (r *Reader) seek() (err error) {
 	l := r.log
 	l.mu.RLock()
 	i := sort.Search(len(l.segments), func(i int) bool { return l.segments[i].after.Seq >= r.next })
 	s := l.segments[max(i-1, 0)]
-	first := s.first
+	first, epoch := s.first, l.epoch
 	l.mu.RUnlock()
-	if i == 0 {
+	switch {
+	case epoch != r.epoch:
+		return ErrReset
+	case i == 0:
 		r.next = s.after.Seq + 1
-		return ErrGap
+		return ErrPruned
+	case r.next <= first.Seq:
+		r.disk = s.cursorAt(s.recordsAt)
+		return nil
 	}
-	var err error
-	post := signpost{offset: segmentHeader}
-	if r.next > first {
-		post, err = s.lastSignpost(func(m Mark) bool { return m.Seq > r.next })
+	if r.disk, err = s.cursorBefore(func(m Mark) bool { return m.Seq > r.next }); err != nil {
+		return r.vanished(s, err)
 	}
-	if err == nil {
-		r.disk, err = s.open(post.offset)
-	}
-	if errors.Is(err, fs.ErrNotExist) {
-		r.next, _ = l.following(s)
-		return ErrGap
-	}
-	return err
+	return nil
 }
 
-// leaveSegment moves on from a segment in which nothing more can be read.
-func (r *Reader) leaveSegment(damaged bool) error {
-	next, adjacent := r.log.following(r.disk.segment)
-	if !damaged && r.disk.offset < r.disk.size.Load() {
+// vanished handles a failure to read s. A segment that was pruned or packed
+// meanwhile is looked for again, and one that somebody else removed is a hole.
+func (r *Reader) vanished(s *segment, err error) error {
+	r.Close()
+	if !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	if !r.log.holds(s) {
+		return nil
+	}
+	return r.leave(&segmentCursor{segment: s, offset: s.size.Load(), damaged: true})
+}
+
+// leave moves on from a segment in which nothing more can be read.
+func (r *Reader) leave(c *segmentCursor) error {
+	l := r.log
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	if c.offset < c.size.Load() {
 		return nil // it grew meanwhile
 	}
-	if damaged {
-		r.log.logger.Error("skipping a damaged part of the event log", zap.String("file", r.disk.path), zap.Int64("offset", r.disk.offset))
+	r.disk = nil
+	i := sort.Search(len(l.segments), func(i int) bool { return l.segments[i].number > c.number })
+	if i == 0 {
+		return nil // it was pruned meanwhile, which seek judges
 	}
-	r.Close()
-	r.next = max(r.next, next)
-	if damaged || !adjacent {
+	// The writer's segment ends short of what is in memory only if it has lost something.
+	after, lost := l.tailAfter, true
+	if i < len(l.segments) {
+		next := l.segments[i]
+		after, lost = next.after.Seq, c.damaged || r.next <= next.owed || next.number != c.number+1
+	}
+	if r.next > after {
+		return nil
+	}
+	if r.next = after + 1; lost {
 		return ErrGap
 	}
 	return nil
 }
 
-// following returns the first seq that can be read after s, and whether no
-// segment is missing in between.
-func (l *Log) following(s *segment) (seq int64, adjacent bool) {
+func (l *Log) holds(s *segment) bool {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
-	for _, next := range l.segments {
-		if next.number > s.number {
-			return next.after.Seq + 1, next.number == s.number+1
-		}
+	return slices.Contains(l.segments, s)
+}
+
+func (l *Log) reportDamage(s *segment, offset int64) {
+	if !s.damageLogged.Swap(true) {
+		l.logger.Error("skipping a damaged part of the event log", zap.String("file", s.path), zap.Int64("offset", offset))
 	}
-	return l.tailAfter + 1, true
 }

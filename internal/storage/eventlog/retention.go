@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"slices"
 	"time"
 )
 
@@ -44,7 +45,7 @@ func (l *Log) Prune(now time.Time, keepAfter int64) (heldBack bool, err error) {
 	bounds := l.retention
 	l.mu.RUnlock()
 
-	if bounds.Age > 0 && l.active().size.Load() > segmentHeader && now.Sub(l.activeSince) > bounds.Age/segmentsPerWindow {
+	if bounds.Age > 0 && !l.active().empty() && now.Sub(l.activeSince) > bounds.Age/segmentsPerWindow {
 		err = l.roll() // on a full disk, go on to make room
 	}
 	for size := l.Size(); len(l.segments) > 1; {
@@ -67,14 +68,27 @@ func (l *Log) Prune(now time.Time, keepAfter int64) (heldBack bool, err error) {
 // removeOldest deletes the first of several segments. The caller holds fileMu,
 // which every change to the list of segments does.
 func (l *Log) removeOldest() error {
-	if err := os.Remove(l.segments[0].path); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return fmt.Errorf("pruning the event log: %w", err)
-	}
+	// It leaves the list first, so that a reader who misses the file knows why.
 	l.mu.Lock()
-	defer l.mu.Unlock()
+	oldest := l.segments[0]
 	l.segments = l.segments[1:]
 	for len(l.tail) > 0 && l.tail[0].Seq <= l.segments[0].after.Seq {
 		l.evict()
+	}
+	l.mu.Unlock()
+	if err := remove(oldest.path); err != nil {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		l.segments = slices.Insert(l.segments, 0, oldest)
+		return fmt.Errorf("pruning the event log: %w", err)
+	}
+	return nil
+}
+
+// remove deletes a file, if it is there.
+func remove(path string) error {
+	if err := os.Remove(path); !errors.Is(err, fs.ErrNotExist) {
+		return err
 	}
 	return nil
 }
@@ -82,6 +96,8 @@ func (l *Log) removeOldest() error {
 // Reset empties the log for a new sequence that continues after seq, and ends its
 // readers with ErrReset. Time goes on rising. The caller must not append meanwhile.
 func (l *Log) Reset(seq int64) error {
+	l.packMu.Lock()
+	defer l.packMu.Unlock()
 	l.fileMu.Lock()
 	defer l.fileMu.Unlock()
 	if err := errors.Join(l.flush(), l.roll()); err != nil {
@@ -95,14 +111,14 @@ func (l *Log) Reset(seq int64) error {
 		}
 	}
 	start := Mark{Seq: seq, TimeUS: l.Head().TimeUS}
-	if err := l.startSegment(l.active().number, start); err != nil {
+	if err := l.startSegment(l.active().number, start, seq); err != nil {
 		return err
 	}
 	defer l.changed.Broadcast()
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.segments = l.segments[1:]
-	l.head, l.assigned, l.tailAfter = start, start, seq
+	l.head, l.assigned, l.tailAfter, l.hole = start, start, seq, false
 	l.epoch++
 	return nil
 }

@@ -1,6 +1,7 @@
 package eventlog
 
 import (
+	"crypto/rand"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -9,67 +10,115 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
-	"slices"
 	"sync"
 	"sync/atomic"
 )
 
-// A segment file starts with the magic, the format version, the mark before
-// its first entry, and the CRC-32C of those. Records follow.
+// A segment file starts with the magic, the format version, the fields of its
+// header, and the CRC-32C of those. Version 1 has only the first field.
 const (
-	magic         = "HYDRLOG\n"
-	formatVersion = 1
-	segmentHeader = 8 + 4 + 16 + 4
+	magic          = "HYDRLOG\n"
+	formatVersion  = 2
+	markerSize     = 8
+	version1Header = 8 + 4 + 16 + 4
+	segmentHeader  = version1Header + 8 + 8 + markerSize
 
-	segmentSuffix = ".log"
-	signpostEvery = 256 << 10
+	plainSuffix  = ".log"
+	packedSuffix = ".zlog"
 )
 
 var errBadHeader = errors.New("segment header is damaged")
 
-type segment struct {
-	path   string
-	number int64
+type header struct {
 	// after is the log's position before this segment. It keeps the sequence
 	// even when retention has removed every entry.
 	after Mark
-	// first is the seq of the first entry, or 0. Log.mu guards it.
-	first int64
+	// owed is the highest seq that an earlier entry may have had. A reader who
+	// arrives here short of it has crossed a hole. From there up to after, the
+	// numbering has merely skipped.
+	owed int64
+	// recordsAt is the offset of the first record.
+	recordsAt int64
+	// marker stands before each record, and is empty in version 1. It is random
+	// and is never served, so no frame can hold it: what follows it is our own.
+	marker []byte
+}
+
+func newMarker() []byte {
+	marker := make([]byte, markerSize)
+	rand.Read(marker)
+	return marker
+}
+
+func (h *header) encode() []byte {
+	b := binary.BigEndian.AppendUint32([]byte(magic), formatVersion)
+	for _, field := range []int64{h.after.Seq, h.after.TimeUS, h.owed, h.recordsAt} {
+		b = binary.BigEndian.AppendUint64(b, uint64(field))
+	}
+	b = append(b, h.marker...)
+	return binary.BigEndian.AppendUint32(b, crc32.Checksum(b, castagnoli))
+}
+
+func decodeHeader(b *[segmentHeader]byte) (header, error) {
+	if string(b[:8]) != magic {
+		return header{}, errBadHeader
+	}
+	field := func(i int) int64 { return int64(binary.BigEndian.Uint64(b[12+8*i:])) }
+	h, size := header{after: Mark{Seq: field(0), TimeUS: field(1)}, recordsAt: version1Header}, version1Header
+	switch version := binary.BigEndian.Uint32(b[8:]); {
+	case version > formatVersion:
+		return h, fmt.Errorf("it has log format version %d, but this build reads up to %d: run a newer caddy-hydrant", version, formatVersion)
+	case version > 1:
+		size = segmentHeader
+		h.owed, h.recordsAt, h.marker = field(2), field(3), b[size-4-markerSize:size-4]
+	}
+	if crc32.Checksum(b[:size-4], castagnoli) != binary.BigEndian.Uint32(b[size-4:]) {
+		return h, errBadHeader
+	}
+	return h, nil
+}
+
+type segment struct {
+	header
+	path   string
+	number int64
+	// packed is set if the frames are compressed, and apart from their records.
+	packed bool
+	// first is the seq and the time of the first entry, or zero. Log.mu guards it.
+	first Mark
 	// size counts the durable bytes.
 	size atomic.Int64
+	// damageLogged keeps every reader from reporting the same damage.
+	damageLogged atomic.Bool
+	// unpackable is set once packing has shown to be of no use.
+	unpackable atomic.Bool
 
 	mu        sync.Mutex
 	signposts []signpost
 	surveyed  bool
 }
 
-// signpost is a place to start reading.
-type signpost struct {
-	Mark
-	offset int64
-}
+func (s *segment) empty() bool { return s.size.Load() <= s.recordsAt }
 
-func segmentPath(dir string, number int64) string {
-	return filepath.Join(dir, fmt.Sprintf("%016d%s", number, segmentSuffix))
+func segmentPath(dir string, number int64, suffix string) string {
+	return filepath.Join(dir, fmt.Sprintf("%016d%s", number, suffix))
 }
 
 // createSegment makes the file appear whole or not at all, so that a damaged
 // header is never the trace of a crash.
-func createSegment(dir string, number int64, after Mark) (*segment, *os.File, error) {
-	s := &segment{path: segmentPath(dir, number), number: number, after: after, surveyed: true}
+func createSegment(dir string, number int64, after Mark, owed int64) (*segment, *os.File, error) {
+	s := &segment{
+		header: header{after: after, owed: owed, recordsAt: segmentHeader, marker: newMarker()},
+		path:   segmentPath(dir, number, plainSuffix), number: number, surveyed: true,
+	}
 	s.size.Store(segmentHeader)
-
-	header := binary.BigEndian.AppendUint32([]byte(magic), formatVersion)
-	header = binary.BigEndian.AppendUint64(header, uint64(after.Seq))
-	header = binary.BigEndian.AppendUint64(header, uint64(after.TimeUS))
-	header = binary.BigEndian.AppendUint32(header, crc32.Checksum(header, castagnoli))
 
 	temp := filepath.Join(dir, "next.tmp")
 	f, err := os.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err != nil {
 		return nil, nil, err
 	}
-	_, err = f.Write(header)
+	_, err = f.Write(s.encode())
 	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
 		return nil, nil, err
 	}
@@ -94,9 +143,9 @@ func syncDir(dir string) error {
 	return errors.Join(d.Sync(), d.Close())
 }
 
-// loadSegment reads a file's header and the seq of its first entry.
-func loadSegment(dir string, number int64) (*segment, error) {
-	s := &segment{path: segmentPath(dir, number), number: number}
+// loadSegment reads a file's header and its first entry.
+func loadSegment(dir string, number int64, suffix string) (*segment, error) {
+	s := &segment{path: segmentPath(dir, number, suffix), number: number, packed: suffix == packedSuffix}
 	f, err := os.Open(s.path)
 	if err != nil {
 		return nil, err
@@ -108,138 +157,16 @@ func loadSegment(dir string, number int64) (*segment, error) {
 	}
 	s.size.Store(info.Size())
 
-	var b [segmentHeader + minRecord]byte
-	n, err := f.ReadAt(b[:], 0)
-	if err != nil && !errors.Is(err, io.EOF) {
+	var b [segmentHeader]byte
+	if _, err := f.ReadAt(b[:], 0); err != nil && !errors.Is(err, io.EOF) {
 		return nil, err
 	}
-	if string(b[:8]) != magic {
-		return nil, errBadHeader
+	if s.header, err = decodeHeader(&b); err != nil {
+		return nil, fmt.Errorf("%s: %w", s.path, err)
 	}
-	if version := binary.BigEndian.Uint32(b[8:]); version > formatVersion {
-		return nil, fmt.Errorf("%s has log format version %d, but this build reads up to %d: run a newer caddy-hydrant", s.path, version, formatVersion)
+	entries, err := s.cursorAt(s.recordsAt).read(nil, 1)
+	if len(entries) > 0 {
+		s.first = entries[0].start()
 	}
-	if n < segmentHeader || crc32.Checksum(b[:28], castagnoli) != binary.BigEndian.Uint32(b[28:]) {
-		return nil, errBadHeader
-	}
-	s.after = Mark{Seq: int64(binary.BigEndian.Uint64(b[12:])), TimeUS: int64(binary.BigEndian.Uint64(b[20:]))}
-	first, _ := binary.Uvarint(b[segmentHeader+recordHeader:])
-	s.first = int64(first)
-	return s, nil
-}
-
-// post notes where an entry starts, if the last signpost is far enough back.
-// The caller holds s.mu.
-func (s *segment) post(e *Entry, offset int64) {
-	if n := len(s.signposts); n == 0 || offset-s.signposts[n-1].offset >= signpostEvery {
-		s.signposts = append(s.signposts, signpost{Mark{e.Seq, e.TimeUS}, offset})
-	}
-}
-
-// survey reads the whole segment to place its signposts. It returns the mark
-// and the offset after the last sound entry. The caller holds s.mu.
-func (s *segment) survey() (last Mark, end int64, err error) {
-	c, err := s.open(segmentHeader)
-	if err != nil {
-		return last, 0, err
-	}
-	defer c.close()
-	last, end, s.signposts = s.after, segmentHeader, nil
-	var entries []*Entry
-	for {
-		entries, err = c.read(entries[:0], 1<<20)
-		if err != nil && !errors.Is(err, errDamaged) {
-			return last, end, err
-		}
-		if len(entries) == 0 {
-			s.surveyed = true
-			return last, end, nil
-		}
-		for _, e := range entries {
-			s.post(e, end)
-			last, end = e.Mark(), end+int64(len(e.record))
-		}
-	}
-}
-
-// lastSignpost returns the last signpost that is not beyond the target.
-func (s *segment) lastSignpost(beyond func(Mark) bool) (signpost, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if !s.surveyed {
-		if _, _, err := s.survey(); err != nil {
-			return signpost{}, err
-		}
-	}
-	for _, p := range slices.Backward(s.signposts) {
-		if !beyond(p.Mark) {
-			return p, nil
-		}
-	}
-	return signpost{Mark{Seq: s.after.Seq + 1}, segmentHeader}, nil
-}
-
-// segmentCursor reads one segment in order.
-type segmentCursor struct {
-	*segment
-	file   *os.File
-	offset int64
-	buf    []byte
-}
-
-func (s *segment) open(offset int64) (*segmentCursor, error) {
-	f, err := os.Open(s.path)
-	if err != nil {
-		return nil, err
-	}
-	return &segmentCursor{segment: s, file: f, offset: offset}, nil
-}
-
-func (c *segmentCursor) close() { _ = c.file.Close() } // read only
-
-// read appends about limit bytes of entries, which alias the cursor's buffer.
-// It appends none at the durable end.
-func (c *segmentCursor) read(entries []*Entry, limit int) ([]*Entry, error) {
-	left := c.size.Load() - c.offset
-	if left <= 0 {
-		return entries, nil
-	}
-	data, err := c.fill(min(int64(limit), left))
-	if err != nil {
-		return entries, err
-	}
-	start := len(entries)
-	for len(data) >= recordHeader {
-		size, err := recordSize(data)
-		if err != nil {
-			break
-		}
-		if size > len(data) {
-			if len(entries) > start || int64(size) > left {
-				break
-			}
-			if data, err = c.fill(int64(size)); err != nil {
-				return entries, err
-			}
-		}
-		e, err := decodeEntry(data[:size])
-		if err != nil {
-			break
-		}
-		entries, data = append(entries, e), data[size:]
-		c.offset += int64(size)
-	}
-	if len(entries) == start {
-		return entries, errDamaged
-	}
-	return entries, nil
-}
-
-func (c *segmentCursor) fill(n int64) ([]byte, error) {
-	c.buf = slices.Grow(c.buf[:0], int(n))[:n]
-	_, err := c.file.ReadAt(c.buf, c.offset)
-	if errors.Is(err, io.EOF) {
-		err = errDamaged
-	}
-	return c.buf, err
+	return s, err
 }

@@ -72,7 +72,7 @@ func (l *Log) write(batch []*Entry, limit int64) (n int, err error) {
 	start := s.size.Load()
 	l.buf = l.buf[:0]
 	for ; n < len(batch) && start+int64(len(l.buf)) < limit; n++ {
-		l.buf = append(l.buf, batch[n].record...)
+		l.buf = append(append(l.buf, s.marker...), batch[n].record...)
 	}
 	if _, err = l.file.WriteAt(l.buf, start); err == nil {
 		err = l.file.Sync()
@@ -88,7 +88,7 @@ func (l *Log) write(batch []*Entry, limit int64) (n int, err error) {
 	defer s.mu.Unlock()
 	for _, e := range batch[:n] {
 		s.post(e, start)
-		start += int64(len(e.record))
+		start += int64(markerSize + len(e.record))
 	}
 	return n, nil
 }
@@ -101,10 +101,10 @@ func (l *Log) publish(synced []*Entry, failure error) {
 	l.failure = failure
 	s := l.segments[len(l.segments)-1]
 	for _, e := range synced {
-		if s.first == 0 {
-			s.first = e.Seq
+		if s.first.Seq == 0 {
+			s.first = e.start()
 		}
-		s.size.Add(int64(len(e.record)))
+		s.size.Add(int64(markerSize + len(e.record)))
 		l.pendingBytes -= len(e.record)
 		l.tailBytes += len(e.record)
 		l.head = e.Mark()
@@ -128,10 +128,13 @@ func (l *Log) evict() {
 }
 
 // roll starts the next segment. The caller holds fileMu.
-func (l *Log) roll() error { return l.startSegment(l.active().number+1, l.Head()) }
+func (l *Log) roll() error {
+	head := l.Head()
+	return l.startSegment(l.active().number+1, head, head.Seq)
+}
 
-func (l *Log) startSegment(number int64, after Mark) error {
-	s, file, err := createSegment(l.dir, number, after)
+func (l *Log) startSegment(number int64, after Mark, owed int64) error {
+	s, file, err := createSegment(l.dir, number, after, owed)
 	if err != nil {
 		return err
 	}

@@ -145,6 +145,7 @@ func (m *mirror) copyMessage(ctx context.Context, message jetstream.Msg) error {
 	}
 	if head > 0 && seq > head+1 {
 		m.recordGap(fmt.Sprintf("the stream holds no events from seq %d to %d", head+1, seq-1))
+		log.NoteHole()
 	}
 	log.Append(eventlog.Draft{Frame: &f, Seq: seq, Time: meta.Timestamp})
 	m.Accepted()
