@@ -50,7 +50,7 @@ func (f *follower) join(ctx context.Context, frame *firehose.Frame) (isNew bool,
 		}
 		return true, nil
 	case frame.Seq == from.Seq:
-		if from.Fingerprint != 0 && from.Fingerprint != frame.Fingerprint() {
+		if from.Fingerprint != 0 && !frame.HasFingerprint(from.Fingerprint) {
 			return false, fmt.Errorf("%w: seq %d is now another event", errSequenceChanged, from.Seq)
 		}
 		f.joined = true

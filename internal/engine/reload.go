@@ -120,7 +120,7 @@ func (e *Engine) apply(o *Options) (err error) {
 	e.Ingest.Configure(o.Sources, !e.Ingestion().Firehose)
 	if key != e.linkKey && o.Link != nil {
 		node := &cluster.Node{
-			DB: e.DB, Events: e.Journal.Log, Timing: e.Timing, Log: e.Log, Notify: e.queueNotice,
+			DB: e.DB, Events: e.Journal.Log, Accounts: e.Journal.Accounts, Timing: e.Timing, Log: e.Log, Notify: e.queueNotice,
 			Accepted: func() { e.pipeline.Count(nil, "", nil) }, Paused: func() bool { return !e.Ingestion().Firehose },
 		}
 		e.node.Store(node)

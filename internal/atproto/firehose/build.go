@@ -45,6 +45,19 @@ func NewAccount(did syntax.DID, active bool, status string, at time.Time) *Frame
 	return own(w)
 }
 
+// NewIdentity returns an #identity frame that awaits its seq. The handle may be empty.
+func NewIdentity(did syntax.DID, handle string, at time.Time) *Frame {
+	fields := 3
+	if handle != "" {
+		fields++
+	}
+	w := header(Identity).Map(fields).Text("did").Text(string(did)).Text("seq").Int(0).Text("time").Text(stamp(at))
+	if handle != "" {
+		w = w.Text("handle").Text(handle)
+	}
+	return own(w)
+}
+
 // NewSync returns a #sync frame for a signed commit that awaits its seq.
 func NewSync(did syntax.DID, rev syntax.TID, commit car.Block, at time.Time) *Frame {
 	return own(header(Sync).Map(5).Text("did").Text(string(did)).Text("rev").Text(string(rev)).Text("seq").Int(0).

@@ -66,8 +66,10 @@ type Frame struct {
 	// #commit. Ops is filled by DecodeOps.
 	Commit   car.CID
 	PrevData car.CID
-	TooBig   bool
-	Ops      []Op
+	// Since is empty unless the frame gives a TID.
+	Since  syntax.TID
+	TooBig bool
+	Ops    []Op
 
 	// #identity.
 	Handle string
@@ -105,9 +107,6 @@ func (f *Frame) Validate() error {
 	if _, err := syntax.ParseDID(string(f.DID)); err != nil {
 		return reject.Errorf(reject.Malformed, "DID: %v", err)
 	}
-	if checkTime(f.Time, f.When()) != nil {
-		return reject.Errorf(reject.Malformed, "time %.40q is not a datetime", f.Time)
-	}
 	if len(f.Status) > maxStatus {
 		return reject.Errorf(reject.Oversized, "status exceeds %d bytes", maxStatus)
 	}
@@ -130,6 +129,20 @@ func (f *Frame) Validate() error {
 	return nil
 }
 
+// ValidateStrictly refuses what consumers can read, but the lexicon does not
+// allow: a missing or sloppy time, and a decoded op whose path names no record.
+func (f *Frame) ValidateStrictly() error {
+	if checkTime(f.Time, f.When()) != nil {
+		return reject.Errorf(reject.Malformed, "time %.40q is not a datetime", f.Time)
+	}
+	for _, op := range f.Ops {
+		if err := CheckPath(op.Path); err != nil {
+			return reject.Errorf(reject.Malformed, "op path %.80q: %v", op.Path, err)
+		}
+	}
+	return nil
+}
+
 // When returns the frame's time, or the zero time if it cannot be read.
 func (f *Frame) When() time.Time {
 	t, _ := time.Parse(time.RFC3339Nano, f.Time)
@@ -145,11 +158,19 @@ func (f *Frame) Digest() [sha256.Size]byte {
 	return sha256.Sum256(w)
 }
 
-// Fingerprint is a short Digest that is never zero.
+// Fingerprint tells whether the event under a seq is still the same one. It
+// leaves out the time and the handle, which a host may fill in as it sends. It is never zero.
 func (f *Frame) Fingerprint() uint64 {
-	digest := f.Digest()
-	return binary.BigEndian.Uint64(digest[:]) | 1
+	bare := Frame{Kind: f.Kind, DID: f.DID, Rev: f.Rev, Active: f.Active, Status: f.Status}
+	return short(bare.Digest())
 }
+
+// HasFingerprint also knows those that format version 1 stored, which cover the whole Digest.
+func (f *Frame) HasFingerprint(stored uint64) bool {
+	return stored == f.Fingerprint() || stored == short(f.Digest())
+}
+
+func short(digest [sha256.Size]byte) uint64 { return binary.BigEndian.Uint64(digest[:]) | 1 }
 
 // AppendWithSeq appends the frame with only its seq changed.
 func (f *Frame) AppendWithSeq(dst []byte, seq int64) []byte {

@@ -40,7 +40,7 @@ func (f field) String() string {
 	}[bits.TrailingZeros16(uint16(f))]
 }
 
-const everyEvent = fieldSeq | fieldDID | fieldTime
+const everyEvent = fieldSeq | fieldDID
 
 var required = [Error + 1]field{
 	Commit:   everyEvent | fieldRev | fieldBlocks | fieldCommit | fieldOps,
@@ -122,7 +122,7 @@ func (f *Frame) parseField(r *dagcbor.Reader, key []byte) field {
 		f.DID = syntax.DID(r.Text())
 		return fieldDID
 	case name == "time" && event:
-		f.Time = string(r.Text())
+		f.Time = string(optionalText(r))
 		return fieldTime
 	case name == "rev" && (kind == Commit || kind == Sync):
 		f.Rev = syntax.TID(r.Text())
@@ -145,7 +145,9 @@ func (f *Frame) parseField(r *dagcbor.Reader, key []byte) field {
 		f.TooBig = r.Bool()
 		return fieldTooBig
 	case name == "since" && kind == Commit:
-		optionalText(r)
+		if since := string(optionalText(r)); isTID(since) {
+			f.Since = syntax.TID(since)
+		}
 		return fieldSince
 	case name == "rebase" && kind == Commit:
 		r.Bool()

@@ -17,6 +17,7 @@ const (
 	OutOfOrder
 	OtherShard
 	Untracked
+	ThrottledUpstream
 	UnknownType
 	Undecodable
 	Malformed
@@ -37,6 +38,8 @@ const (
 	TakenDown
 	AccountLimit
 	Contradicted
+	Late
+	RevWentBack
 	Internal
 
 	// Count is one more than the last reason.
@@ -52,6 +55,7 @@ var names = [Count]string{
 	WrongPrevData: "wrong_prev_data", Unproved: "unproved", DIDNotFound: "did_not_found",
 	Unresolvable: "unresolvable", WrongHost: "wrong_host", Inactive: "inactive", TakenDown: "taken_down",
 	AccountLimit: "account_limit", Contradicted: "contradicted", Internal: "internal",
+	ThrottledUpstream: "throttled_upstream", Late: "late", RevWentBack: "rev_went_back",
 }
 
 func (r Reason) String() string { return names[r] }

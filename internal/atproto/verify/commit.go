@@ -35,6 +35,10 @@ func ParseCommit(block car.Block, did syntax.DID, now time.Time) (Commit, error)
 	if c.DID != did {
 		return c, reject.Errorf(reject.CommitMismatch, "the signed commit belongs to %.80q", c.DID)
 	}
+	// Time ignores the top bit, which would put the rev above all that can follow.
+	if c.Rev[0] > 'b' {
+		return c, reject.Errorf(reject.FutureRev, "rev %s lies beyond every date", c.Rev)
+	}
 	if at := c.Rev.Time(); at.After(now.Add(maxClockSkew)) {
 		return c, reject.Errorf(reject.FutureRev, "rev %s is dated %s", c.Rev, at.Format(time.RFC3339))
 	}

@@ -129,14 +129,11 @@ func TestSyntaxVectors(t *testing.T) {
 		return func(value string) bool {
 			f := firehose.NewSync("did:web:example.com", "3jzfcijpj2z2a", car.Block{CID: car.Sum(nil)}, time.Now())
 			edit(f, value)
-			return f.Validate() == nil
+			return f.Validate() == nil && f.ValidateStrictly() == nil
 		}
 	}
 	pathOK := func(prefix, suffix string) func(string) bool {
-		return func(value string) bool {
-			_, err := orderedOps(&firehose.Frame{Ops: []firehose.Op{{Path: prefix + value + suffix}}})
-			return err == nil
-		}
+		return func(value string) bool { return firehose.CheckPath(prefix+value+suffix) == nil }
 	}
 	datetime := frameOK(func(f *firehose.Frame, v string) { f.Time = v })
 	did := frameOK(func(f *firehose.Frame, v string) { f.DID = syntax.DID(v) })

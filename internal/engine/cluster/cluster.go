@@ -9,6 +9,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/eventlog"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task/timing"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
@@ -25,10 +26,11 @@ type Link interface {
 
 // Node is the engine as a link sees it.
 type Node struct {
-	DB     *store.DB
-	Events *eventlog.Log
-	Timing timing.Timing
-	Log    *zap.Logger
+	DB       *store.DB
+	Events   *eventlog.Log
+	Accounts *account.Table
+	Timing   timing.Timing
+	Log      *zap.Logger
 	// Notify never blocks.
 	Notify func(api.Notice)
 	// Accepted counts an event that a mirror has put in the log.

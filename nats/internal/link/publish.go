@@ -142,7 +142,7 @@ func (p *publisher) publish(ctx context.Context, batch []*eventlog.Entry) error 
 		busy := make(map[syntax.DID]bool, len(batch))
 		for _, e := range batch {
 			switch {
-			case e.Kind != firehose.Account && p.Journal.Accounts.IsTakenDown(e.DID):
+			case e.Kind != firehose.Account && p.Accounts.IsTakenDown(e.DID):
 			case busy[e.DID]:
 				later = append(later, e)
 			default:
