@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/http"
 	"net/url"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -87,7 +88,7 @@ func (s *Server) serve(req *Request, c *consumer, send func(context.Context) err
 	if err != nil {
 		return nil // Upgrade has answered
 	}
-	c.conn = ws.NetConn()
+	c.conn, req.Query = ws.NetConn(), nil // a long filter's text is not kept
 	hangUp := func() { _ = ws.Close() }
 
 	ctx, end := context.WithCancelCause(s.ctx)
@@ -102,6 +103,9 @@ func (s *Server) serve(req *Request, c *consumer, send func(context.Context) err
 			}
 		}
 	}()
+	var watcher sync.WaitGroup
+	defer watcher.Wait()
+	watcher.Go(func() { c.watchProgress(ctx) })
 	c.pings = time.NewTicker(s.deps.Timing.Ping)
 	defer c.pings.Stop()
 	end(task.Recover(s.deps.Log, func() error { return send(ctx) }))

@@ -1,7 +1,10 @@
 package stream
 
 import (
+	"hash/maphash"
+	"maps"
 	"net/url"
+	"slices"
 
 	"github.com/bluesky-social/indigo/atproto/syntax"
 
@@ -22,7 +25,51 @@ const (
 type filter struct {
 	shard       shard.Shard
 	collections nsid.Set
-	dids        map[syntax.DID]bool
+	dids        didSet
+}
+
+// didSet keeps 8 bytes for a DID of any length: its hash, in a sorted list. The
+// seed is secret, so nobody can make a DID that passes for another.
+type didSet []uint64
+
+var didSeed = maphash.MakeSeed()
+
+// parseDIDs reads the values of the named parameter.
+func parseDIDs(name string, values []string) (didSet, error) {
+	hashes := map[uint64]bool{}
+	for _, value := range values {
+		did, err := httpio.DID(name, value)
+		if err != nil {
+			return nil, err
+		}
+		if hashes[maphash.String(didSeed, string(did))] = true; len(hashes) > maxWantedDIDs {
+			return nil, api.Invalid("%s may have at most %d items", name, maxWantedDIDs)
+		}
+	}
+	set := slices.AppendSeq(make(didSet, 0, len(hashes)), maps.Keys(hashes))
+	slices.Sort(set)
+	return set, nil
+}
+
+// allows passes every account if the set is empty.
+func (s didSet) allows(did syntax.DID) bool {
+	if len(s) == 0 {
+		return true
+	}
+	_, found := slices.BinarySearch(s, maphash.String(didSeed, string(did)))
+	return found
+}
+
+// parseCollections reads the values of the named parameter.
+func parseCollections(name string, values []string) (nsid.Set, error) {
+	if len(values) > maxWantedCollections {
+		return nsid.Set{}, api.Invalid("%s may have at most %d items", name, maxWantedCollections)
+	}
+	set, err := nsid.ParseSet(values)
+	if err != nil {
+		return set, api.Invalid("%s: %v", name, err)
+	}
+	return set, nil
 }
 
 func parseFilter(query url.Values) (f filter, err error) {
@@ -34,28 +81,14 @@ func parseFilter(query url.Values) (f filter, err error) {
 
 // want replaces the collections and the accounts.
 func (f *filter) want(collections, dids []string) (err error) {
-	if len(collections) > maxWantedCollections {
-		return api.Invalid("wantedCollections may have at most %d items", maxWantedCollections)
+	if f.collections, err = parseCollections("wantedCollections", collections); err == nil {
+		f.dids, err = parseDIDs("wantedDids", dids)
 	}
-	if f.collections, err = nsid.ParseSet(collections); err != nil {
-		return api.Invalid("wantedCollections: %v", err)
-	}
-	f.dids = map[syntax.DID]bool{}
-	for _, value := range dids {
-		did, err := httpio.DID("wantedDids", value)
-		if err != nil {
-			return err
-		}
-		if f.dids[did] = true; len(f.dids) > maxWantedDIDs {
-			return api.Invalid("wantedDids may have at most %d items", maxWantedDIDs)
-		}
-	}
-	return nil
+	return err
 }
 
 func (f *filter) passes(e *eventlog.Entry) bool {
-	return f.shard.HasKey(e.ShardKey) &&
-		(len(f.dids) == 0 || f.dids[e.DID]) &&
+	return f.shard.HasKey(e.ShardKey) && f.dids.allows(e.DID) &&
 		(e.Kind != firehose.Commit || f.collections.Empty() || f.collections.HasAny(e.Collections))
 }
 

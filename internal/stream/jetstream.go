@@ -156,9 +156,15 @@ func (j *jetstream) deliver(e *eventlog.Entry) error {
 
 // update applies an options_update.
 func (j *jetstream) update(ctx context.Context, message io.Reader) error {
+	if err := j.server.updates.Wait(ctx, j.info.Address); err != nil {
+		return err
+	}
 	var text bytes.Buffer
 	_, err := io.CopyN(&text, message, smallOptionsMessage)
 	if err == nil {
+		if err := j.server.largeUpdates.Wait(ctx, j.info.Address); err != nil {
+			return err
+		}
 		if err := j.server.largeMessages.Take(ctx); err != nil {
 			return err
 		}

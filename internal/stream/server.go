@@ -11,6 +11,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"go.uber.org/zap"
 
@@ -18,12 +19,18 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/eventlog"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task/perkey"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task/timing"
 )
 
 const (
 	maxPerClient = 1024
 	maxConsumers = 16384
+
+	// One address may send a burst of options updates, and then one every so
+	// often. A further one waits its turn.
+	updateBurst, updateEvery           = 3000, time.Second / 300
+	largeUpdateBurst, largeUpdateEvery = 32, time.Second
 )
 
 // Deps is what the server uses of the engine.
@@ -42,7 +49,8 @@ type Server struct {
 	ctx    context.Context
 	cancel context.CancelFunc
 	// largeMessages bounds the memory that options updates take.
-	largeMessages task.Slots
+	largeMessages         task.Slots
+	updates, largeUpdates *perkey.Limiter[string]
 	// diskReads bounds the cores that replays take, however narrow their filters.
 	diskReads task.Slots
 
@@ -59,6 +67,7 @@ type Server struct {
 func NewServer(deps *Deps) *Server {
 	s := &Server{
 		deps: deps, log: deps.Events, largeMessages: make(task.Slots, 4), diskReads: make(task.Slots, max(runtime.GOMAXPROCS(0)/2, 2)),
+		updates: perkey.NewLimiter[string](updateEvery, updateBurst), largeUpdates: perkey.NewLimiter[string](largeUpdateEvery, largeUpdateBurst),
 		consumers: map[int64]*consumer{}, perClient: map[string]int{},
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())

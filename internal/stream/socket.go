@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net"
 	"os"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -15,6 +16,9 @@ import (
 
 // batchBytes is how much is read from the log, and written to a consumer, at once.
 const batchBytes = 256 << 10
+
+// writeBytes is the most that is written under one deadline.
+const writeBytes = 64 << 10
 
 var buffers = sync.Pool{New: func() any { return new([]byte) }}
 
@@ -35,7 +39,7 @@ type socket struct {
 	broken error
 }
 
-func appendFrame(dst []byte, opcode int, payload []byte) []byte {
+func appendHeader(dst []byte, opcode int, payload []byte) []byte {
 	const final = 0x80
 	dst = append(dst, final|byte(opcode))
 	switch n := len(payload); {
@@ -46,7 +50,7 @@ func appendFrame(dst []byte, opcode int, payload []byte) []byte {
 	default:
 		dst = binary.BigEndian.AppendUint64(append(dst, 127), uint64(n))
 	}
-	return append(dst, payload...)
+	return dst
 }
 
 // queue adds a message, and sends the queue if it is full.
@@ -54,22 +58,28 @@ func (s *socket) queue(opcode int, payload []byte) error {
 	if s.buf == nil {
 		s.buf = buffers.Get().(*[]byte)
 	}
-	*s.buf = appendFrame(*s.buf, opcode, payload)
-	if s.queued++; len(*s.buf) >= batchBytes {
+	s.queued++
+	if *s.buf = appendHeader(*s.buf, opcode, payload); len(payload) >= batchBytes {
+		return s.flushWith(payload) // not copied, since many consumers may be stalled on it
+	}
+	if *s.buf = append(*s.buf, payload...); len(*s.buf) >= batchBytes {
 		return s.flush()
 	}
 	return nil
 }
 
-func (s *socket) flush() error {
+func (s *socket) flush() error { return s.flushWith(nil) }
+
+// flushWith sends the queue, and then the payload of the header that it ends with.
+func (s *socket) flushWith(payload []byte) error {
 	if s.buf == nil {
 		return nil
 	}
-	err := s.write(*s.buf)
+	err := s.write(*s.buf, payload)
 	if err == nil {
 		s.sent.Add(s.queued)
 		s.server.sent.Add(s.queued)
-		s.server.sentBytes.Add(int64(len(*s.buf)))
+		s.server.sentBytes.Add(int64(len(*s.buf) + len(payload)))
 	}
 	if *s.buf = (*s.buf)[:0]; cap(*s.buf) <= 2*batchBytes {
 		buffers.Put(s.buf)
@@ -80,7 +90,7 @@ func (s *socket) flush() error {
 
 // control sends a control frame at once. It may be called from any goroutine.
 func (s *socket) control(opcode int, payload []byte) error {
-	return s.write(appendFrame(nil, opcode, payload))
+	return s.write(append(appendHeader(nil, opcode, payload), payload...))
 }
 
 func (s *socket) sendClose(c closing) error {
@@ -92,16 +102,27 @@ func (s *socket) sendClose(c closing) error {
 	return s.control(websocket.CloseMessage, websocket.FormatCloseMessage(c.code, reason))
 }
 
-func (s *socket) write(frames []byte) error {
+// write gives each piece a deadline of its own, so a consumer need not take a whole batch in time.
+func (s *socket) write(parts ...[]byte) error {
 	s.writeMu.Lock()
 	defer s.writeMu.Unlock()
-	if s.broken == nil {
-		s.broken = s.conn.SetWriteDeadline(time.Now().Add(s.server.deps.Timing.Stall))
-	}
-	if s.broken == nil {
-		if _, s.broken = s.conn.Write(frames); errors.Is(s.broken, os.ErrDeadlineExceeded) {
-			s.server.tooSlow.Add(1)
+	for _, part := range parts {
+		for piece := range slices.Chunk(part, writeBytes) {
+			if s.broken == nil {
+				s.broken = s.writePiece(piece)
+			}
 		}
 	}
 	return s.broken
+}
+
+func (s *socket) writePiece(piece []byte) error {
+	if err := s.conn.SetWriteDeadline(time.Now().Add(s.server.deps.Timing.Stall)); err != nil {
+		return err
+	}
+	_, err := s.conn.Write(piece)
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		s.server.tooSlow.Add(1)
+	}
+	return err
 }

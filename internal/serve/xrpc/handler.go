@@ -4,24 +4,16 @@ package xrpc
 import (
 	"net/http"
 	"net/netip"
+	"runtime"
 	"strings"
-	"time"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api/httpio"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/engine"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/network/outbound"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/stream"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task/perkey"
-)
-
-// One client may make a burst of requests, and then one every so often.
-// requestCrawl has a limit of its own, since it makes the relay dial out.
-const (
-	requestBurst = 3000
-	requestEvery = time.Second / 300
-	crawlBurst   = 100
-	crawlEvery   = time.Second
 )
 
 const (
@@ -33,11 +25,18 @@ const (
 type Handler struct {
 	engine           *engine.Engine
 	requests, crawls *perkey.Limiter[string]
+	listings         task.Slots
+	hosts            hostList
+	passing          passing
 }
 
 // New returns a handler.
 func New(e *engine.Engine) *Handler {
-	return &Handler{e, perkey.NewLimiter[string](requestEvery, requestBurst), perkey.NewLimiter[string](crawlEvery, crawlBurst)}
+	return &Handler{
+		engine: e, requests: perkey.NewLimiter[string](requestEvery, requestBurst), crawls: perkey.NewLimiter[string](crawlEvery, crawlBurst),
+		listings: make(task.Slots, max(runtime.GOMAXPROCS(0)/coresPerListing, 1)),
+		hosts:    hostList{ingest: e.Ingest}, passing: passing{byClient: map[string]int{}},
+	}
 }
 
 // call is one request.

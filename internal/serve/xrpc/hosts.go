@@ -9,40 +9,24 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api/httpio"
 )
 
-// hosts lists the direct PDSes. A host with two sources appears once, as the one that is connected.
-func (c *call) hosts(only string) (hosts []api.Host) {
-	for _, s := range c.engine.Ingest.Sources(only) {
-		if !s.IsPDS {
-			continue
-		}
-		host := api.Host{Hostname: s.Host, Seq: s.Cursor, AccountCount: s.Stats.Accounts, Status: s.Status, Reason: s.Reason}
-		if last := len(hosts) - 1; last < 0 || hosts[last].Hostname != s.Host {
-			hosts = append(hosts, host)
-		} else if s.Connected {
-			hosts[last] = host
-		}
-	}
-	return hosts
-}
-
 func (c *call) listHosts() error {
 	after, limit, err := c.page(200, 1000)
 	if err != nil {
 		return err
 	}
-	page := api.HostPage{Hosts: []api.Host{}}
-	for _, host := range c.hosts("") {
-		if host.Hostname <= after {
-			continue
+	return inTurn(c, func() (api.HostPage, error) {
+		page, hosts := api.HostPage{Hosts: []api.Host{}}, c.hosts.all()
+		from, _ := findHost(hosts, after+"\x00")
+		for _, host := range hosts[from:] {
+			if len(page.Hosts) == limit {
+				page.Cursor = cursorAfter(page.Hosts[limit-1].Hostname)
+				break
+			}
+			host.Reason = ""
+			page.Hosts = append(page.Hosts, host)
 		}
-		if len(page.Hosts) == limit {
-			page.Cursor = cursorAfter(page.Hosts[limit-1].Hostname)
-			break
-		}
-		host.Reason = ""
-		page.Hosts = append(page.Hosts, host)
-	}
-	return httpio.OK(c.W, page)
+		return page, nil
+	})
 }
 
 func (c *call) getHostStatus() error {
@@ -50,8 +34,9 @@ func (c *call) getHostStatus() error {
 	if err != nil {
 		return err
 	}
-	if hosts := c.hosts(e.Host); len(hosts) > 0 {
-		return httpio.OK(c.W, hosts[0])
+	hosts := c.hosts.all()
+	if i, found := findHost(hosts, e.Host); found {
+		return httpio.OK(c.W, hosts[i])
 	}
 	if c.engine.Ingest.Banned(e.Host) {
 		return httpio.OK(c.W, api.Host{Hostname: e.Host, Status: api.HostBanned, Reason: "banned on this relay"})
@@ -85,6 +70,7 @@ func (c *call) requestCrawl() error {
 	if err := c.engine.Ingest.RequestCrawl(ctx, e); err != nil {
 		return err
 	}
+	c.hosts.admit(e.Host)
 	return httpio.OK(c.W, struct{}{})
 }
 

@@ -19,22 +19,25 @@ func (c *call) listRepos() error {
 	if err != nil {
 		return err
 	}
-	accounts := c.engine.Journal.Accounts
+	return inTurn(c, func() (api.RepoPage, error) { return repoPage(c.engine.Journal.Accounts, syntax.DID(after), limit) })
+}
+
+func repoPage(accounts *account.Table, after syntax.DID, limit int) (api.RepoPage, error) {
 	page := api.RepoPage{Repos: []api.ListedRepo{}}
 	// An account with no commit yet is left out, so a page may need a second look.
-	for last, rounds := syntax.DID(after), 0; rounds < 10; rounds++ {
+	for last, rounds := after, 0; rounds < 10; rounds++ {
 		dids, err := accounts.DIDs(last, limit+1)
 		if err != nil {
-			return err
+			return page, err
 		}
 		for _, did := range dids {
 			a, err := accounts.Get(did)
 			if err != nil {
-				return err
+				return page, err
 			}
 			if a.Rev != "" {
 				if len(page.Repos) == limit {
-					return httpio.OK(c.W, page)
+					return page, nil
 				}
 				s := a.Standing()
 				page.Repos = append(page.Repos, api.ListedRepo{DID: string(did), Head: a.Head.String(), Rev: string(a.Rev), Active: new(!s.Inactive), Status: s.Status})
@@ -46,7 +49,7 @@ func (c *call) listRepos() error {
 			break
 		}
 	}
-	return httpio.OK(c.W, page)
+	return page, nil
 }
 
 // account returns the account that the did parameter names.

@@ -38,6 +38,10 @@ func (c *call) passUpstream() error {
 		}
 		return api.RepoError(did, api.StatusTakenDown)
 	}
+	if !c.passing.enter(c.Client) {
+		return c.tooMany()
+	}
+	defer c.passing.leave(c.Client)
 	body, err := httpio.Body(c.W, c.R, httpio.MaxBody)
 	if err != nil {
 		return err

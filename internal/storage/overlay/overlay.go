@@ -4,7 +4,7 @@
 package overlay
 
 import (
-	"maps"
+	"iter"
 	"slices"
 	"strings"
 	"sync"
@@ -12,37 +12,34 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
 
-// changes maps a key to its value, or to nil for a deletion.
-type changes map[string][]byte
-
 // Bucket is a stored bucket with its unsaved changes.
 type Bucket struct {
 	db   *store.DB
 	name store.Bucket
 
-	mu     sync.RWMutex
-	dirty  changes
-	saving changes
+	// mu is held for one key at a time, so that no reader keeps a writer waiting.
+	mu            sync.RWMutex
+	dirty, saving *layer
 }
 
 // New returns an overlay with no changes.
 func New(db *store.DB, name store.Bucket) *Bucket {
-	return &Bucket{db: db, name: name, dirty: changes{}}
+	return &Bucket{db: db, name: name, dirty: newLayer(0), saving: newLayer(0)}
 }
 
 // Set changes a key. A nil value deletes it.
 func (b *Bucket) Set(key string, value []byte) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.dirty[key] = value
+	b.dirty.set(key, value)
 }
 
 // Unsaved returns a key's change, if it has one that may not be in the database yet.
 func (b *Bucket) Unsaved(key string) (value []byte, changed bool) {
 	b.mu.RLock()
 	defer b.mu.RUnlock()
-	if value, changed = b.dirty[key]; !changed {
-		value, changed = b.saving[key]
+	if value, changed = b.dirty.values[key]; !changed {
+		value, changed = b.saving.values[key]
 	}
 	return value, changed
 }
@@ -64,40 +61,55 @@ func (b *Bucket) Read(key string, use func(value []byte) error) error {
 	return use(value)
 }
 
-// Keys returns, in order, up to limit keys that have the prefix and sort after after.
+// Keys returns, in order, up to limit keys that have the prefix and sort after
+// after. Its cost follows from limit, and not from the number of changes.
 func (b *Bucket) Keys(prefix, after string, limit int) ([]string, error) {
-	present := map[string]bool{}
 	b.mu.RLock()
-	for _, layer := range []changes{b.saving, b.dirty} {
-		for key, value := range layer {
-			if key > after && strings.HasPrefix(key, prefix) {
-				present[key] = value != nil
+	layers, added := [...]*layer{b.dirty, b.saving}, [...][]string{b.dirty.added, b.saving.added}
+	b.mu.RUnlock()
+	// These layers stay true whatever a checkpoint does meanwhile.
+	deleted := func(key string) bool {
+		b.mu.RLock()
+		defer b.mu.RUnlock()
+		for _, l := range layers {
+			if value, changed := l.values[key]; changed {
+				return value == nil
+			}
+		}
+		return false
+	}
+
+	// The first keys of all are among the first of each list.
+	var keys []string
+	take := func(list iter.Seq[string]) {
+		n := 0
+		for key := range list {
+			if n == limit || !strings.HasPrefix(key, prefix) {
+				return
+			}
+			if !deleted(key) {
+				keys, n = append(keys, key), n+1
 			}
 		}
 	}
-	b.mu.RUnlock()
-
-	var keys []string
-	err := b.db.View(func(tx *store.Tx) error {
-		for key := range tx.Scan(b.name, []byte(prefix), []byte(after+"\x00")) {
-			if len(keys) == limit {
-				break
-			}
-			if exists, changed := present[string(key)]; exists || !changed {
-				keys = append(keys, string(key))
-				delete(present, string(key))
-			}
+	from := max(prefix, after+"\x00")
+	for i, l := range layers {
+		for _, list := range l.from(added[i], from) {
+			take(slices.Values(list))
 		}
+	}
+	err := b.db.View(func(tx *store.Tx) error {
+		take(func(yield func(string) bool) {
+			for key := range tx.Scan(b.name, []byte(prefix), []byte(from)) {
+				if !yield(string(key)) {
+					return
+				}
+			}
+		})
 		return nil
 	})
-	full := len(keys) == limit && limit > 0
-	last := len(keys) - 1
-	for key, exists := range present {
-		if exists && (!full || key < keys[last]) {
-			keys = append(keys, key)
-		}
-	}
 	slices.Sort(keys)
+	keys = slices.Compact(keys)
 	return keys[:min(limit, len(keys))], err
 }
 
@@ -105,20 +117,20 @@ func (b *Bucket) Keys(prefix, after string, limit int) ([]string, error) {
 func (b *Bucket) Dirty() int {
 	b.mu.RLock()
 	defer b.mu.RUnlock()
-	return len(b.dirty)
+	return len(b.dirty.values)
 }
 
 // Freeze sets the changes so far aside for Save. Thaw must follow before the next Freeze.
 func (b *Bucket) Freeze() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.saving, b.dirty = b.dirty, make(changes, len(b.dirty))
+	b.saving, b.dirty = b.dirty, newLayer(len(b.dirty.values))
 }
 
 // Save writes the frozen changes.
 func (b *Bucket) Save(tx *store.Tx) {
-	for _, key := range slices.Sorted(maps.Keys(b.saving)) {
-		if value := b.saving[key]; value != nil {
+	for _, key := range slices.Sorted(slices.Values(b.saving.added)) {
+		if value := b.saving.values[key]; value != nil {
 			tx.Put(b.name, []byte(key), value)
 		} else {
 			tx.Delete(b.name, []byte(key))
@@ -131,8 +143,10 @@ func (b *Bucket) Thaw(saved bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if !saved {
-		maps.Copy(b.saving, b.dirty)
+		for key, value := range b.dirty.values {
+			b.saving.set(key, value)
+		}
 		b.dirty = b.saving
 	}
-	b.saving = nil
+	b.saving = newLayer(0)
 }

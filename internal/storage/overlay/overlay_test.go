@@ -5,6 +5,7 @@ import (
 	"maps"
 	"math/rand/v2"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"testing"
 
@@ -48,4 +49,49 @@ func TestBehavesLikeAMapAcrossCheckpoints(t *testing.T) {
 		require.NoError(t, err)
 		require.True(t, slices.Equal(want[:min(limit, len(want))], keys), "want %v, got %v", want, keys)
 	}
+}
+
+func crowded(t *testing.T, n int) (b *Bucket, keys []string) {
+	db, err := store.Open(filepath.Join(t.TempDir(), "test.db"))
+	require.NoError(t, err)
+	t.Cleanup(func() { require.NoError(t, db.Close()) })
+	b = New(db, "things")
+	for _, i := range rand.New(rand.NewPCG(2, 2)).Perm(n) {
+		keys = append(keys, fmt.Sprintf("k%06d", i))
+	}
+	return b, keys
+}
+
+func TestKeysAreSortedInAsTheyArrive(t *testing.T) {
+	b, keys := crowded(t, 5000)
+	for n := 0; n < len(keys); {
+		for _, key := range keys[n : n+250] {
+			b.Set(key, []byte{1})
+		}
+		n += 250
+		got, err := b.Keys("k", "", len(keys))
+		require.NoError(t, err)
+		require.Equal(t, slices.Sorted(slices.Values(keys[:n])), got)
+	}
+}
+
+func TestListingThatSortsKeepsNoWriterWaiting(t *testing.T) {
+	b, keys := crowded(t, 5000)
+	for _, key := range keys {
+		b.Set(key, []byte{1})
+	}
+	sorting := b.dirty
+	sorting.sortMu.Lock()
+	listed := make(chan []string)
+	go func() {
+		got, _ := b.Keys("k", "", 1)
+		listed <- got
+	}()
+	for _, key := range keys {
+		b.Set(key, []byte{2})
+		runtime.Gosched()
+	}
+	b.Freeze()
+	sorting.sortMu.Unlock()
+	require.Equal(t, []string{"k000000"}, <-listed)
 }

@@ -1,0 +1,7 @@
+//go:build !linux
+
+package stream
+
+import "syscall"
+
+func unacknowledged(syscall.RawConn) int32 { return 0 }
