@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
@@ -25,19 +26,13 @@ const (
 // RequestCrawl wakes a known host, or adds a new one that proves to be a PDS.
 func (in *Ingester) RequestCrawl(ctx context.Context, e endpoint.Endpoint) error {
 	if known, err := in.wakeOrCheck(e); known || err != nil {
+		if known && slices.ContainsFunc(in.all().on(e.Host), func(s *source) bool { return s.disconnected.Load() }) {
+			in.Reconnect(e.Host)
+		}
 		return err
 	}
-	err := in.deps.Client.Check(e)
-	if err == nil {
-		err = in.deps.Client.CheckPDS(ctx, e)
-	}
-	switch {
-	case errors.Is(err, outbound.ErrRefused):
-		return api.Invalid("%s must be a public host with TLS", e.Host)
-	case errors.Is(err, outbound.ErrRelay):
-		return api.Invalid("%s is a relay, not a PDS", e.Host)
-	case err != nil:
-		return api.Errorf(http.StatusBadRequest, "HostNotFound", "%s does not answer as a PDS: %s", e.Host, api.NewFailure("", err.Error()).Detail)
+	if err := in.checkPDS(ctx, e); err != nil {
+		return err
 	}
 
 	in.changeMu.Lock()
@@ -58,6 +53,23 @@ func (in *Ingester) RequestCrawl(ctx context.Context, e endpoint.Endpoint) error
 	return nil
 }
 
+// checkPDS refuses a host that may not be dialled, or does not answer as a PDS.
+func (in *Ingester) checkPDS(ctx context.Context, e endpoint.Endpoint) error {
+	err := in.deps.Client.Check(e)
+	if err == nil {
+		err = in.deps.Client.CheckPDS(ctx, e)
+	}
+	switch {
+	case errors.Is(err, outbound.ErrRefused):
+		return api.Invalid("%s must be a public host with TLS", e.Host)
+	case errors.Is(err, outbound.ErrRelay):
+		return api.Invalid("%s is a relay, not a PDS", e.Host)
+	case err != nil:
+		return api.Errorf(http.StatusBadRequest, "HostNotFound", "%s does not answer as a PDS: %s", e.Host, api.NewFailure("", err.Error()).Detail)
+	}
+	return nil
+}
+
 // wakeOrCheck wakes the host if it is known, and otherwise says whether a new one may be added.
 func (in *Ingester) wakeOrCheck(e endpoint.Endpoint) (known bool, err error) {
 	if in.Banned(e.Host) {
@@ -71,13 +83,13 @@ func (in *Ingester) wakeOrCheck(e endpoint.Endpoint) (known bool, err error) {
 	if known {
 		return true, nil
 	}
-	limit := in.config.Load().NewHostLimit
-	if limit == 0 || len(sources) >= maxSources {
+	intake := in.Intake()
+	if !intake.Open || len(sources) >= maxSources {
 		return false, api.Errorf(http.StatusForbidden, "Forbidden", "this relay takes no new hosts by requestCrawl")
 	}
 	admitted, err := in.admittedToday()
-	if err == nil && len(admitted) >= limit {
-		err = api.Errorf(http.StatusTooManyRequests, "RateLimitExceeded", "this relay takes %d new hosts a day; try again later", limit)
+	if err == nil && int64(len(admitted)) >= intake.PerDay {
+		err = api.Errorf(http.StatusTooManyRequests, "RateLimitExceeded", "this relay takes %d new hosts a day; try again later", intake.PerDay)
 	}
 	return false, err
 }

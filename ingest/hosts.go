@@ -92,6 +92,10 @@ func (in *Ingester) banOn(host string) (endpoint.Glob, bool) {
 	return "", false
 }
 
+func bannedBy(host string, glob endpoint.Glob) error {
+	return api.Conflict("%s is banned by %s; lift the ban first", host, glob)
+}
+
 func (in *Ingester) changeHosts(save func() error, apply func()) error {
 	in.changeMu.Lock()
 	defer in.changeMu.Unlock()

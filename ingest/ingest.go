@@ -59,6 +59,9 @@ type Ingester struct {
 	// Public requests read these, so each is replaced whole, under changeMu.
 	roster atomic.Pointer[roster]
 	bans   atomic.Pointer[[]endpoint.Glob]
+	intake atomic.Pointer[editedIntake]
+
+	candidates candidates
 
 	// changeMu orders changes, with their writes to the database. It is taken
 	// before mu, and never on an event's way.
@@ -101,6 +104,11 @@ func New(deps *Deps, p *pipeline.Pipeline) (*Ingester, error) {
 	if in.assignments, err = storedTiers.All(deps.DB); err != nil {
 		return nil, err
 	}
+	intake, err := storedIntake.Load(deps.DB, intakeKey)
+	if err != nil {
+		return nil, err
+	}
+	in.intake.Store(intake)
 	bans, err := storedBans.All(deps.DB)
 	if err != nil {
 		return nil, err
@@ -124,12 +132,16 @@ func (in *Ingester) Configure(config Config, paused bool) {
 	listings := map[endpoint.Endpoint]listing{}
 	for e, s := range in.sources {
 		listings[e] = listing{stored: s.listing.stored}
+		s.disconnected.Store(false)
 	}
 	for _, named := range config.Named {
 		listings[named.Endpoint] = listing{configured: named.Kind, stored: listings[named.Endpoint].stored}
 	}
 	in.relist(listings)
 
+	if err := in.dropStaleIntake(); err != nil {
+		in.deps.Log.Warn("forgetting the admin API's change to new_host_limit failed", zap.Error(err))
+	}
 	for host, tier := range in.assignments {
 		if config.Tiers.Check(tier) != nil {
 			in.deps.Log.Warn("a host is assigned a tier that is no longer defined, so the rules apply", zap.String("host", host), zap.String("tier", tier))

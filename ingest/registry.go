@@ -121,7 +121,7 @@ func (in *Ingester) reconcile(s *source) {
 	}
 	_, banned := in.banOn(s.endpoint.Host)
 	s.update(func() { s.banned = banned })
-	if banned || in.paused || config.IsMirror != (s.kind == Mirror) {
+	if banned || s.disconnected.Load() || in.paused || config.IsMirror != (s.kind == Mirror) {
 		s.stop()
 	} else {
 		s.start()
@@ -156,7 +156,7 @@ func (in *Ingester) AddSource(ctx context.Context, e endpoint.Endpoint, isPDS bo
 	in.changeMu.Lock()
 	defer in.changeMu.Unlock()
 	if glob, banned := in.banOn(e.Host); banned {
-		return api.Conflict("%s is banned by %s; lift the ban first", e.Host, glob)
+		return bannedBy(e.Host, glob)
 	}
 	if seq != nil {
 		if err := in.moveCursor(ctx, e, cursor.At(*seq)); err != nil {
@@ -166,6 +166,9 @@ func (in *Ingester) AddSource(ctx context.Context, e endpoint.Endpoint, isPDS bo
 	l := listing{stored: &storedSource{IsPDS: isPDS, By: byOperator, At: time.Now().Unix()}}
 	if err := storedSources.Save(in.deps.DB, e.String(), *l.stored); err != nil {
 		return err
+	}
+	if s := in.sources[e]; s != nil {
+		s.disconnected.Store(false)
 	}
 	in.relist(map[endpoint.Endpoint]listing{e: l})
 	in.sources[e].wake.Ring()

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -40,6 +41,8 @@ type source struct {
 	acceptedBefore int64
 	// wake cuts a backoff short, and retier a wait for the rate limit.
 	wake, retier task.Bell
+	// disconnected is set while the operator keeps the source stopped.
+	disconnected atomic.Bool
 
 	// Only the source's loop uses this.
 	limiter tiers.Limiter

@@ -98,6 +98,8 @@ func (s *source) describe() api.Source {
 	switch {
 	case s.banned:
 		d.Status, d.Reason = api.HostBanned, "banned on this relay"
+	case s.disconnected.Load():
+		d.Status, d.Reason = api.HostIdle, "disconnected by the operator, until a requestCrawl or a reload"
 	case !d.Running:
 		d.Status, d.Reason = api.HostIdle, "ingestion is paused"
 	case d.Failing:

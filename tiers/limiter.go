@@ -25,7 +25,7 @@ func (l *Limiter) Take(t Tier, activeAccounts int64, now time.Time) (wait time.D
 	elapsed := max(now.Sub(l.at).Seconds(), 0)
 	l.at = now
 	sizes := [...]float64{
-		max(float64(t.PerSecondBase), float64(activeAccounts)*t.PerSecondAccountMul),
+		t.PerSecond(activeAccounts),
 		float64(t.PerHour),
 		float64(t.PerDay),
 	}

@@ -56,6 +56,11 @@ func (t Tier) Validate() error {
 	return nil
 }
 
+// PerSecond returns the events that a host with that many active accounts may send in a second.
+func (t Tier) PerSecond(activeAccounts int64) float64 {
+	return max(float64(t.PerSecondBase), float64(activeAccounts)*t.PerSecondAccountMul)
+}
+
 // Raised returns the tier for a host that is known to have that many accounts:
 // with room for twice as many, and with the rate that they earn from the start,
 // before each has been seen. The hourly and daily budgets stay as they are.

@@ -6,7 +6,7 @@ type Source struct {
 	Host      string `json:"host"`
 	IsPDS     bool   `json:"is_pds"`
 	Persisted bool   `json:"persisted"`
-	// Running is true unless the source is paused or banned.
+	// Running is true unless the source is paused, banned or disconnected by the operator.
 	Running             bool        `json:"running"`
 	Connected           bool        `json:"connected"`
 	Failing             bool        `json:"failing"`

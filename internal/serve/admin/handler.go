@@ -9,6 +9,7 @@ import (
 	"errors"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 
 	"go.uber.org/zap"
@@ -54,6 +55,9 @@ var routes = []route{
 	{"PUT", "/pds/tiers", (*call).putTier},
 	{"DELETE", "/pds/tiers", (*call).deleteTier},
 	{"GET", "/pds/rate-tiers", func(c *call) error { return httpio.OK(c.w, c.engine.Ingest.Tiers()) }},
+	{"GET", "/pds/limits", func(c *call) error { return httpio.OK(c.w, c.engine.Ingest.Limits()) }},
+	{"PUT", "/pds/limits", (*call).putLimit},
+	{"DELETE", "/pds/limits", (*call).deleteLimit},
 	{"GET", "/pds/banned", (*call).getBans},
 	{"PUT", "/pds/banned", (*call).changeBan},
 	{"DELETE", "/pds/banned", (*call).changeBan},
@@ -98,22 +102,27 @@ func Serve(e *engine.Engine, w http.ResponseWriter, r *http.Request, user string
 	w.Header().Set("Cache-Control", "no-store")
 	w.Header().Set("Content-Security-Policy", contentSecurityPolicy)
 	w.Header().Set("Referrer-Policy", "no-referrer")
-	c := &call{engine: e, w: w, r: r}
-	if err := c.dispatch(); err != nil {
-		httpio.Fail(w, err)
+	path, table, fail := "/"+strings.Trim(r.URL.Path, "/"), routes, httpio.Fail
+	// indigo's clients always send the prefix, which is still there if the handler is at a site's root.
+	if rest := strings.TrimPrefix(path, "/admin"); slices.ContainsFunc(indigoRoutes, func(rt route) bool { return rt.path == rest }) {
+		path, table, fail = rest, indigoRoutes, failAsIndigo
+	}
+	c := &call{engine: e, w: w, r: r, input: excerpt(r.URL.RawQuery)}
+	if err := c.dispatch(table, path); err != nil {
+		fail(w, err)
 	} else if r.Method != http.MethodGet && r.Method != http.MethodHead {
 		e.Log.Info("admin change", zap.String("user", user), zap.String("method", r.Method), zap.String("path", r.URL.Path), zap.String("input", c.input))
 	}
 }
 
-func (c *call) dispatch() (err error) {
+func (c *call) dispatch(table []route, path string) (err error) {
 	if sameOrigin.Check(c.r) != nil {
 		return api.Errorf(http.StatusForbidden, "Forbidden", "a page on another origin may not write here")
 	}
 	if c.query, err = httpio.Query(c.r); err != nil {
 		return err
 	}
-	path, method := "/"+strings.Trim(c.r.URL.Path, "/"), c.r.Method
+	method := c.r.Method
 	if method == http.MethodHead {
 		method = http.MethodGet
 	}
@@ -124,7 +133,7 @@ func (c *call) dispatch() (err error) {
 		path = repoPath
 	}
 	var allowed []string
-	for _, rt := range routes {
+	for _, rt := range table {
 		if rt.path == path && rt.method == method {
 			return rt.serve(c)
 		}
@@ -141,11 +150,13 @@ func (c *call) dispatch() (err error) {
 // body reads the request's body, and notes it for the log.
 func (c *call) body(limit int64) ([]byte, error) {
 	body, err := httpio.Body(c.w, c.r, limit)
-	if c.input = string(body[:min(len(body), 500)]); len(body) == 0 {
-		c.input = c.r.URL.RawQuery[:min(len(c.r.URL.RawQuery), 500)]
+	if len(body) > 0 {
+		c.input = excerpt(body)
 	}
 	return body, err
 }
+
+func excerpt[Text string | []byte](text Text) string { return string(text[:min(len(text), 500)]) }
 
 // input decodes a write's fields. A DELETE without a body takes them from the query.
 func input[T any](c *call) (fields T, err error) {

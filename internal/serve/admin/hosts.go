@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"cmp"
 	"net/http"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
@@ -42,6 +43,38 @@ func (c *call) deleteTier() error {
 		return err
 	}
 	return c.done(c.engine.Ingest.Unassign(e.Host))
+}
+
+func (c *call) putLimit() error {
+	in, err := input[struct {
+		Host         string `json:"host"`
+		AccountLimit *int64 `json:"account_limit"`
+		Quiet        *bool  `json:"quiet"`
+	}](c)
+	if err != nil {
+		return err
+	}
+	if in.AccountLimit == nil && in.Quiet == nil {
+		return api.Invalid("account_limit or quiet is required")
+	}
+	return c.actOn("host", in.Host, func(e endpoint.Endpoint) error { return c.setLimit(e.Host, in.AccountLimit, in.Quiet) })
+}
+
+// setLimit leaves what is nil as it is.
+func (c *call) setLimit(host string, accounts *int64, quiet *bool) error {
+	return c.engine.Ingest.EditLimit(host, func(l *api.HostLimit) {
+		l.AccountLimit, l.Quiet = cmp.Or(accounts, l.AccountLimit), *cmp.Or(quiet, &l.Quiet)
+	})
+}
+
+func (c *call) deleteLimit() error {
+	in, err := input[hostInput](c)
+	if err != nil {
+		return err
+	}
+	return c.actOn("host", in.Host, func(e endpoint.Endpoint) error {
+		return c.engine.Ingest.EditLimit(e.Host, func(l *api.HostLimit) { *l = api.HostLimit{} })
+	})
 }
 
 func (c *call) getBans() error { return httpio.OK(c.w, c.engine.Ingest.Bans()) }

@@ -7,6 +7,7 @@ export const interval = 3000
 
 const pageSize = 50
 const urgency = ['throttled', 'offline', 'idle', 'banned', 'active']
+const limitOrigins = { tier: 'its tier', seed: 'the count of a seed', operator: 'the operator' }
 
 function accounts({ is_pds, stats: { accounts, account_limit: limit } }) {
   if (!is_pds) return '–'
@@ -64,6 +65,7 @@ function describe(s) {
     ['Kind', `${s.is_pds ? `PDS on tier ${s.tier}` : 'relay'}, ${s.persisted ? 'stored' : 'from the Caddyfile'}`],
     ['Cursor', s.cursor === null ? 'none' : count(s.cursor)],
     ['Accounts', s.is_pds && accounts(s)],
+    ['Limit set by', stats.account_limit !== null && limitOrigins[stats.account_limit_by]],
     ['Events', `${count(stats.accepted)} accepted, ${count(stats.duplicates)} duplicates, ${count(stats.rejected)} dropped`],
     ['Last failure', failure(s.last_failure)],
     ['Last rejection', failure(stats.last_rejection)],
@@ -74,7 +76,8 @@ function describe(s) {
 function open(url) {
   opened = sources.find((s) => s.url === url)
   $('host-title').textContent = opened.host
-  $('assign-tier').hidden = !opened.is_pds
+  $('assign-tier').hidden = $('set-limit').hidden = !opened.is_pds
+  $('account-limit').value = opened.stats.account_limit_by === 'operator' ? opened.stats.account_limit : ''
   $('tier').replaceChildren(el('option', { value: '' }, 'as the rules say'), ...Object.keys(tiers.rate_tiers).map((name) => el('option', { value: name }, name)))
   $('tier').value = tiers.assignments.find((a) => a.host === opened.host)?.tier ?? ''
   describe(opened)
@@ -116,4 +119,11 @@ onSubmit('assign-tier', ({ tier }) => {
   const { host } = opened
   const request = tier ? { method: 'PUT', body: { host, tier }, done: `${host} is on tier ${tier}.` } : { method: 'DELETE', body: { host }, done: `${host} follows the rules.` }
   return change({ path: 'pds/tiers', ...request })
+})
+onSubmit('set-limit', ({ limit }) => {
+  const { host } = opened
+  const request = limit
+    ? { method: 'PUT', body: { host, account_limit: Number(limit) }, done: `${host} may have ${count(Number(limit))} accounts.` }
+    : { method: 'DELETE', body: { host }, done: `${host} has the limit of its tier and the seeds.` }
+  return change({ path: 'pds/limits', ...request })
 })
