@@ -9,6 +9,6 @@ func init() {
 	caddycmd.RegisterCommand(caddycmd.Command{
 		Name:      "hydrant",
 		Short:     "Commands for AT Protocol firehoses and hydrant's data",
-		CobraFunc: func(cmd *cobra.Command) { cmd.AddCommand(tailCommand(), compactCommand()) },
+		CobraFunc: func(cmd *cobra.Command) { cmd.AddCommand(tailCommand(), compareCommand(), compactCommand()) },
 	})
 }
