@@ -42,6 +42,8 @@ var scenarios = []scenario{
 	{name: "hosts", run: (*bench).hosts, long: true},
 	{name: "scale", run: (*bench).scale, long: true},
 	{name: "soak", run: (*bench).soak, long: true},
+	{name: "coldstart", run: (*bench).coldStart, long: true},
+	{name: "rehearsal", run: (*bench).rehearsal, long: true},
 }
 
 func main() {

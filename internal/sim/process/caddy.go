@@ -1,6 +1,7 @@
 package process
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -80,4 +81,13 @@ func (c *Caddy) Reload() error {
 		return fmt.Errorf("%w: %s", err, out)
 	}
 	return nil
+}
+
+// Secure makes Caddy and its commands trust only one root. It returns the URL
+// and the tls directive of a site that serves a certificate, given with its key.
+func (c *Caddy) Secure(rootPEM, sitePEM []byte) (url, directive string, err error) {
+	root, site := filepath.Join(c.Dir, "root.pem"), filepath.Join(c.Dir, "site.pem")
+	c.Env = append(c.Env, "SSL_CERT_FILE="+root, "SSL_CERT_DIR="+root)
+	err = errors.Join(os.WriteFile(root, rootPEM, 0o600), os.WriteFile(site, sitePEM, 0o600))
+	return "https://" + Address(c.Port), fmt.Sprintf("tls %q %q", site, site), err
 }

@@ -6,6 +6,7 @@ import (
 	"sort"
 	"strconv"
 	"sync"
+	"time"
 
 	"github.com/gorilla/websocket"
 
@@ -21,6 +22,8 @@ type Quirks struct {
 	Silent bool
 	// Deaf finishes the upgrade, then neither reads nor writes.
 	Deaf bool
+	// NoPong writes, but never reads.
+	NoPong bool
 	// Window is how many frames are kept, or 0 for all.
 	Window int
 }
@@ -44,24 +47,36 @@ type Host struct {
 }
 
 type frame struct {
-	seq  int64
-	data []byte
+	seq int64
+	// data gives the frame's bytes.
+	data func() []byte
+	at   time.Time
+}
+
+func newFrame(seq int64, data []byte) frame {
+	return frame{seq, func() []byte { return data }, time.Now()}
 }
 
 // NewPDS starts a PDS.
-func (n *Network) NewPDS() *Host { return n.newHost(false) }
+func (n *Network) NewPDS() *Host { return n.NewPDSAt(Site{}) }
+
+// NewPDSAt starts a PDS at a site.
+func (n *Network) NewPDSAt(site Site) *Host { return n.newHost(site, false) }
 
 // NewRelay starts a relay, which carries whatever is given to Emit, and lists the whole network.
-func (n *Network) NewRelay() *Host { return n.newHost(true) }
+func (n *Network) NewRelay() *Host { return n.newHost(Site{}, true) }
 
-func (n *Network) newHost(isRelay bool) *Host {
+func (n *Network) newHost(site Site, isRelay bool) *Host {
 	h := &Host{net: n, isRelay: isRelay, conns: map[*websocket.Conn]chan struct{}{}}
-	h.Server = n.serve(h.route)
+	h.Server = n.Serve(site, h.route)
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.hosts = append(n.hosts, h)
 	return h
 }
+
+// ServeHTTP answers as the host does, for a server that is another name of it.
+func (h *Host) ServeHTTP(w http.ResponseWriter, r *http.Request) { h.route(w, r) }
 
 // SetQuirks applies to later connections.
 func (h *Host) SetQuirks(q Quirks) {
@@ -79,11 +94,20 @@ func (h *Host) Emit(events ...Event) {
 
 // EmitFrame sends whatever encode makes of the next seq.
 func (h *Host) EmitFrame(encode func(seq int64) []byte) {
+	h.emit(func(seq int64) frame { return newFrame(seq, encode(seq)) })
+}
+
+// EmitLazily is EmitFrame that encodes for each subscriber, so that a long window takes little memory.
+func (h *Host) EmitLazily(encode func(seq int64) []byte) {
+	h.emit(func(seq int64) frame { return frame{seq, func() []byte { return encode(seq) }, time.Now()} })
+}
+
+func (h *Host) emit(number func(seq int64) frame) {
 	defer h.emitted.Broadcast()
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.seq++
-	h.frames = append(h.frames, frame{h.seq, encode(h.seq)})
+	h.frames = append(h.frames, number(h.seq))
 	if h.quirks.Window > 0 && len(h.frames) > h.quirks.Window {
 		h.trimmedSeq, h.frames[0], h.frames = h.frames[0].seq, frame{}, h.frames[1:]
 		h.dropped++
@@ -109,7 +133,7 @@ func (h *Host) Reset(seq int64, events ...Event) {
 	h.frames, h.dropped, h.trimmedSeq, h.seq = nil, 0, seq, seq
 	for _, e := range events {
 		h.seq++
-		h.frames = append(h.frames, frame{h.seq, e.Encode(h.seq)})
+		h.frames = append(h.frames, newFrame(h.seq, e.Encode(h.seq)))
 	}
 }
 
@@ -173,7 +197,7 @@ func (h *Host) locate(cursorText string) subscription {
 func (h *Host) subscribe(w http.ResponseWriter, r *http.Request) {
 	cursor, dropped := r.URL.Query().Get("cursor"), make(chan struct{})
 	h.mu.Lock()
-	s, deaf := h.locate(cursor), h.quirks.Deaf
+	s, quirks := h.locate(cursor), h.quirks
 	conn, err := upgrader.Upgrade(w, r, w.Header())
 	if h.dials = append(h.dials, cursor); err == nil {
 		h.conns[conn] = dropped
@@ -186,15 +210,21 @@ func (h *Host) subscribe(w http.ResponseWriter, r *http.Request) {
 		_ = conn.Close()
 		h.mu.Lock()
 		defer h.mu.Unlock()
-		delete(h.conns, conn)
+		if h.conns[conn] != nil {
+			close(dropped)
+			delete(h.conns, conn)
+		}
 	}()
-	if deaf {
+	if quirks.Deaf {
 		<-dropped
 		return
 	}
 	gone := make(chan struct{})
 	go func() {
 		defer close(gone)
+		if quirks.NoPong {
+			<-dropped
+		}
 		for err := error(nil); err == nil; {
 			_, _, err = conn.NextReader()
 		}
@@ -206,7 +236,8 @@ func (h *Host) subscribe(w http.ResponseWriter, r *http.Request) {
 		more := h.emitted.Next()
 		batch := h.framesFrom(&s)
 		for _, f := range batch {
-			if conn.WriteMessage(websocket.BinaryMessage, f.data) != nil {
+			time.Sleep(time.Until(f.at.Add(h.site.Delay)))
+			if conn.WriteMessage(websocket.BinaryMessage, f.data()) != nil {
 				return
 			}
 		}

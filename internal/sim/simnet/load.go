@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
+	"strings"
 	"sync"
 	"time"
 
@@ -95,31 +96,59 @@ func (l *Load) Key(i int) atcrypto.PrivateKey {
 	return l.keys[i]
 }
 
-// document has no handle, so that nothing which reads it asks DNS.
-func (l *Load) document(did syntax.DID) *identity.DIDDocument {
-	raw, err := syntax.Base32Sort().DecodeString(did.Identifier())
+// Number is the inverse of DID.
+func (l *Load) Number(did syntax.DID) (i int, ok bool) {
+	raw, err := syntax.Base32Sort().DecodeString(strings.TrimPrefix(string(did), "did:plc:"))
 	if err != nil || len(raw) != 15 {
-		return nil
+		return 0, false
 	}
-	i := int(binary.BigEndian.Uint32(raw[11:]))
-	if l.DID(i) != did {
-		return nil
+	i = int(binary.BigEndian.Uint32(raw[11:]))
+	return i, l.DID(i) == did
+}
+
+// Document puts account i on a host. It has no handle, so that nothing which reads it asks DNS.
+func (l *Load) Document(i int, home *Host) *identity.DIDDocument {
+	return document(l.DID(i), must(l.Key(i).PublicKey()), Style{}, home)
+}
+
+func (l *Load) document(did syntax.DID) *identity.DIDDocument {
+	if i, ok := l.Number(did); ok && len(l.Hosts) > 0 {
+		return l.Document(i, l.Home(i))
 	}
-	return document(did, must(l.Key(i).PublicKey()), Style{}, l.Home(i))
+	return nil
 }
 
 // Commit returns account i's next commit, which creates one record.
-func (l *Load) Commit(i int) Event {
+func (l *Load) Commit(i int) Event { return l.Sign(i, l.net.clock.Next())() }
+
+// Sign makes account i's next commit, and returns what builds its event. That
+// holds only the signed block, and shares the rest.
+func (l *Load) Sign(i int, rev syntax.TID) (build func() Event) {
 	l.mu.Lock()
-	state, rev := l.states[i], l.net.clock.Next()
-	at := i%loadOffsets + state.commits
-	for len(l.script) <= at {
-		l.script = append(l.script, l.tree.apply([]Write{LoadWrite(loadRecords + len(l.script))}))
-	}
-	s := l.script[at]
+	state := l.states[i]
+	s := l.nextStep(i)
 	l.states[i] = loadState{state.commits + 1, rev}
 	l.mu.Unlock()
 
 	did := l.DID(i)
-	return s.event(did, rev, state.rev, signCommit(did, rev, s.data, l.Key(i)), l.net.now())
+	head, now := signCommit(did, rev, s.data, l.Key(i)), l.net.now()
+	return func() Event { return s.event(did, rev, state.rev, head, now) }
+}
+
+// Forge returns what could be account i's next commit, but for the key that signed it.
+func (l *Load) Forge(i int) Event {
+	l.mu.Lock()
+	s, since := l.nextStep(i), l.states[i].rev
+	l.mu.Unlock()
+	did, rev := l.DID(i), l.net.clock.Next()
+	return s.event(did, rev, since, signCommit(did, rev, s.data, l.Key(i+1)), l.net.now())
+}
+
+// nextStep needs mu.
+func (l *Load) nextStep(i int) *step {
+	at := i%loadOffsets + l.states[i].commits
+	for len(l.script) <= at {
+		l.script = append(l.script, l.tree.apply([]Write{LoadWrite(loadRecords + len(l.script))}))
+	}
+	return l.script[at]
 }

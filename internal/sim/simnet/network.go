@@ -6,15 +6,12 @@
 package simnet
 
 import (
-	"encoding/json"
 	"fmt"
 	"math/rand/v2"
-	"net"
 	"net/http"
 	"strings"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/bluesky-social/indigo/atproto/identity"
 	"github.com/bluesky-social/indigo/atproto/syntax"
@@ -29,59 +26,6 @@ func check(err error) {
 	if err != nil {
 		panic(fmt.Errorf("simnet: %w", err))
 	}
-}
-
-// Server is an HTTP server on loopback whose answers a test can take over.
-type Server struct {
-	name      string
-	http      *http.Server
-	intercept atomic.Pointer[Interceptor]
-}
-
-// Interceptor answers a request in the server's place, if it returns true.
-type Interceptor func(http.ResponseWriter, *http.Request) bool
-
-// Serve starts a server.
-func Serve(handler http.HandlerFunc) *Server {
-	listener := must(net.Listen("tcp", "127.0.0.1:0"))
-	s := &Server{name: fmt.Sprintf("localhost:%d", listener.Addr().(*net.TCPAddr).Port)}
-	s.http = &http.Server{ReadHeaderTimeout: time.Minute, Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if intercept := s.intercept.Load(); intercept == nil || *intercept == nil || !(*intercept)(w, r) {
-			handler(w, r)
-		}
-	})}
-	go func() { _ = s.http.Serve(listener) }()
-	return s
-}
-
-// Name is the server's host, with its port.
-func (s *Server) Name() string { return s.name }
-
-// URL is the server's base URL.
-func (s *Server) URL() string { return "http://" + s.name }
-
-// Close stops the server.
-func (s *Server) Close() { _ = s.http.Close() }
-
-// Intercept sets the interceptor, or removes it if given nil.
-func (s *Server) Intercept(i Interceptor) { s.intercept.Store(&i) }
-
-// Refuse answers with the status every request whose URL contains part.
-func (s *Server) Refuse(part string, status int) {
-	s.Intercept(func(w http.ResponseWriter, r *http.Request) bool {
-		refused := strings.Contains(r.URL.String(), part)
-		if refused {
-			http.Error(w, "<html>no</html>", status)
-		}
-		return refused
-	})
-}
-
-// Reply writes a JSON answer.
-func Reply[T any](w http.ResponseWriter, status int, value T) {
-	w.Header().Set("Content-Type", "application/json")
-	w.WriteHeader(status)
-	_ = json.NewEncoder(w).Encode(value)
 }
 
 // Network is a PLC directory, with hosts and accounts.
@@ -114,8 +58,11 @@ func New(seed uint64) *Network {
 	return n
 }
 
-func (n *Network) serve(handler http.HandlerFunc) *Server {
-	s := Serve(handler)
+func (n *Network) serve(handler http.HandlerFunc) *Server { return n.Serve(Site{}, handler) }
+
+// Serve starts a server that closes with the network.
+func (n *Network) Serve(site Site, handler http.HandlerFunc) *Server {
+	s := site.Serve(handler)
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.servers = append(n.servers, s)
