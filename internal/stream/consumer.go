@@ -41,6 +41,8 @@ type consumer struct {
 	head     func() int64
 	// onText, if set, reads a text message from the client.
 	onText func(context.Context, io.Reader) error
+	// refusesData is set for a stream that ends if the client sends a message.
+	refusesData bool
 }
 
 // closing is an end that the client is told of.
@@ -134,6 +136,9 @@ func (c *consumer) listen(ctx context.Context, ws *websocket.Conn) error {
 		kind, message, err := ws.NextReader()
 		if err != nil {
 			return closing{code: websocket.CloseNormalClosure}
+		}
+		if c.refusesData {
+			return closing{websocket.ClosePolicyViolation, "this stream takes no messages"}
 		}
 		if kind == websocket.TextMessage && c.onText != nil {
 			if err := c.onText(ctx, message); err != nil {

@@ -72,9 +72,17 @@ func parseCollections(name string, values []string) (nsid.Set, error) {
 	return set, nil
 }
 
+func parseShard(query url.Values) (shard.Shard, error) {
+	s, err := shard.Parse(query.Get("shard"))
+	if err != nil {
+		return s, api.Invalid("shard: %v", err)
+	}
+	return s, nil
+}
+
 func parseFilter(query url.Values) (f filter, err error) {
-	if f.shard, err = shard.Parse(query.Get("shard")); err != nil {
-		return f, api.Invalid("shard: %v", err)
+	if f.shard, err = parseShard(query); err != nil {
+		return f, err
 	}
 	return f, f.want(query["wantedCollections"], query["wantedDids"])
 }
@@ -90,6 +98,12 @@ func (f *filter) want(collections, dids []string) (err error) {
 func (f *filter) passes(e *eventlog.Entry) bool {
 	return f.shard.HasKey(e.ShardKey) && f.dids.allows(e.DID) &&
 		(e.Kind != firehose.Commit || f.collections.Empty() || f.collections.HasAny(e.Collections))
+}
+
+// allows reports whether the ith of a passing entry's Jetstream events goes to
+// a consumer who starts at the microsecond from.
+func (f *filter) allows(e *eventlog.Entry, i int, event eventlog.Part, from int64) bool {
+	return event.Data != nil && e.TimeUS+int64(i) >= from && (e.Kind != firehose.Commit || f.collections.Allows(event.Collection))
 }
 
 // withheld reports whether a takedown hides the entry. An account's status is never hidden.

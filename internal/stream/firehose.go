@@ -13,6 +13,9 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/eventlog"
 )
 
+// live stands for no cursor.
+const live = -1
+
 // maxCatchUp is how far ahead of a mirror a cursor may be and still be waited for.
 const maxCatchUp = 1_000_000
 
@@ -20,15 +23,16 @@ var (
 	errTooSlow     = closing{websocket.ClosePolicyViolation, firehose.ConsumerTooSlow}
 	errFuture      = closing{websocket.ClosePolicyViolation, firehose.FutureCursor}
 	errNewSequence = closing{websocket.CloseServiceRestart, "the upstream's sequence changed"}
+	errUnreadable  = closing{websocket.CloseInternalServerErr, "the event log cannot be read"}
 )
 
 func (s *Server) headSeq() int64 { return s.log.Head().Seq }
 
-// seqCursor reads a cursor that counts events. Without one it returns -1.
+// seqCursor reads a cursor that counts events. Without one it returns live.
 func seqCursor(req *Request) (int64, error) {
 	value := req.Query.Get("cursor")
 	if value == "" {
-		return -1, nil
+		return live, nil
 	}
 	n, err := strconv.ParseInt(value, 10, 64)
 	if err != nil || n < 0 {

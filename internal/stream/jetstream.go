@@ -29,6 +29,15 @@ const (
 
 var jetstreamKinds = []firehose.Kind{firehose.Commit, firehose.Identity, firehose.Account}
 
+func jetstreamKind(name string) (firehose.Kind, bool) {
+	for _, kind := range jetstreamKinds {
+		if kind.String() == name {
+			return kind, true
+		}
+	}
+	return firehose.Unknown, false
+}
+
 // jetstream is one consumer of /subscribe.
 type jetstream struct {
 	*consumer
@@ -84,12 +93,12 @@ func (j *jetstream) parse(req *Request) error {
 
 	for _, list := range req.Query["kinds"] {
 		for name := range strings.FieldsFuncSeq(list, func(r rune) bool { return r == ',' || r == '|' }) {
-			i := slices.IndexFunc(jetstreamKinds, func(k firehose.Kind) bool { return k.String() == name })
-			if i < 0 {
+			kind, ok := jetstreamKind(name)
+			if !ok {
 				return api.Invalid("kinds: %.40q is not commit, identity or account", name)
 			}
-			if !slices.Contains(j.kinds, jetstreamKinds[i]) {
-				j.kinds = append(j.kinds, jetstreamKinds[i])
+			if !slices.Contains(j.kinds, kind) {
+				j.kinds = append(j.kinds, kind)
 			}
 		}
 	}
@@ -136,19 +145,17 @@ func (j *jetstream) deliver(e *eventlog.Entry) error {
 	if !options.passes(e) {
 		return nil // an update came in between
 	}
-	opcode, parts := websocket.TextMessage, j.server.asJSON(e)
+	opcode, parts := websocket.TextMessage, j.server.asJSON(e, version1)
 	if j.compress {
-		opcode, parts = websocket.BinaryMessage, j.server.asZstd(e)
+		opcode, parts = websocket.BinaryMessage, j.server.asZstd(e, version1)
 	}
 	defer runtime.KeepAlive(parts) // so that other consumers share a large one
 	for i, part := range parts.List {
-		if part.Data == nil || e.TimeUS+int64(i) < j.from || options.maxSize > 0 && len(part.Data) > options.maxSize {
+		if !options.allows(e, i, part, j.from) || options.maxSize > 0 && len(part.Data) > options.maxSize {
 			continue
 		}
-		if e.Kind != firehose.Commit || options.collections.Allows(part.Collection) {
-			if err := j.queue(opcode, part.Data); err != nil {
-				return err
-			}
+		if err := j.queue(opcode, part.Data); err != nil {
+			return err
 		}
 	}
 	return nil

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 
+	"go.uber.org/zap"
+
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/eventlog"
 )
 
@@ -51,8 +53,11 @@ func (p *pump) step(ctx context.Context) error {
 		return errTooSlow
 	case errors.Is(err, eventlog.ErrGap):
 		return p.noteGap()
+	case ctx.Err() != nil:
+		return ctx.Err()
 	case err != nil:
-		return err
+		p.server.complaints.Do(func() { p.server.deps.Log.Error("a consumer's replay failed", zap.Error(err)) })
+		return errUnreadable
 	}
 	for _, e := range entries {
 		if p.server.withheld(e) {

@@ -2,11 +2,9 @@ package stream
 
 import (
 	"strconv"
-	"sync"
 	"time"
 
 	"github.com/bluesky-social/indigo/atproto/syntax"
-	"github.com/klauspost/compress/zstd"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/car"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/dagcbor"
@@ -17,17 +15,11 @@ import (
 // maxCommitJSON bounds one commit's events, whose ops may all name one large record.
 const maxCommitJSON = 8 << 20
 
-// No dictionary is used. A decoder that holds Jetstream's reads such frames too.
-var encoder = sync.OnceValue(func() *zstd.Encoder {
-	e, _ := zstd.NewWriter(nil, zstd.WithWindowSize(128<<10), zstd.WithEncoderLevel(zstd.SpeedFastest)) // the options are valid
-	return e
-})
-
-func (s *Server) asZstd(e *eventlog.Entry) *eventlog.Parts {
-	return e.Zstd.Get(e, func() (parts []eventlog.Part) {
-		for _, part := range s.asJSON(e).List {
+func (s *Server) asZstd(e *eventlog.Entry, d *dialect) *eventlog.Parts {
+	return e.Zstd[d.index].Get(e, func() (parts []eventlog.Part) {
+		for _, part := range s.asJSON(e, d).List {
 			if part.Data != nil {
-				part.Data = encoder().EncodeAll(part.Data, nil)
+				part.Data = d.encoder().EncodeAll(part.Data, nil)
 			}
 			parts = append(parts, part)
 		}
@@ -36,17 +28,17 @@ func (s *Server) asZstd(e *eventlog.Entry) *eventlog.Parts {
 }
 
 // asJSON returns an entry's Jetstream events.
-func (s *Server) asJSON(e *eventlog.Entry) *eventlog.Parts {
-	return e.JSON.Get(e, func() []eventlog.Part {
+func (s *Server) asJSON(e *eventlog.Entry, d *dialect) *eventlog.Parts {
+	return e.JSON[d.index].Get(e, func() []eventlog.Part {
 		var f firehose.Frame
 		if f.Parse(e.Frame) != nil || f.DecodeOps() != nil {
 			s.skipped.Add(1)
 			return nil
 		}
 		if f.Kind == firehose.Commit {
-			return s.renderOps(e, &f)
+			return s.renderOps(e, &f, d)
 		}
-		b := startEvent(e, 0, 256)
+		b, end := d.open(make([]byte, 0, 384), e, e.TimeUS)
 		if f.Kind == firehose.Account {
 			b = append(strconv.AppendBool(append(b, `"active":`...), f.Active), ',')
 		}
@@ -58,11 +50,11 @@ func (s *Server) asJSON(e *eventlog.Entry) *eventlog.Parts {
 		if f.Status != "" {
 			b = appendField(b, "status", f.Status)
 		}
-		return []eventlog.Part{{Data: append(appendField(b, "time", eventTime(e, &f)), "}}"...)}}
+		return []eventlog.Part{{Data: append(appendField(b, "time", eventTime(e, &f)), end...)}}
 	})
 }
 
-func (s *Server) renderOps(e *eventlog.Entry, f *firehose.Frame) []eventlog.Part {
+func (s *Server) renderOps(e *eventlog.Entry, f *firehose.Frame, d *dialect) []eventlog.Part {
 	var blocks car.File
 	if blocks.Parse(f.Blocks) != nil {
 		blocks = car.File{} // only on a mirror; each record is then missing
@@ -77,7 +69,8 @@ func (s *Server) renderOps(e *eventlog.Entry, f *firehose.Frame) []eventlog.Part
 			record = nil
 		}
 		collection, rkey := op.Split()
-		b := dagcbor.AppendJSONString(append(startEvent(e, i, 320+len(record)*3/2), `"rev":`...), string(f.Rev))
+		b, end := d.open(make([]byte, 0, 416+len(record)*3/2), e, e.TimeUS+int64(i))
+		b = dagcbor.AppendJSONString(append(b, `"rev":`...), string(f.Rev))
 		b = appendField(appendField(appendField(b, "operation", string(op.Action)), "collection", collection), "rkey", rkey)
 		if op.Action != firehose.Delete {
 			var err error
@@ -88,7 +81,7 @@ func (s *Server) renderOps(e *eventlog.Entry, f *firehose.Frame) []eventlog.Part
 			}
 			b = appendField(b, "cid", op.CID.String())
 		}
-		parts[i] = eventlog.Part{Collection: collection, Data: append(b, "}}"...)}
+		parts[i] = eventlog.Part{Collection: collection, Data: append(b, end...)}
 		total += len(b)
 	}
 	return parts
@@ -104,14 +97,6 @@ func eventTime(e *eventlog.Entry, f *firehose.Frame) string {
 		return string(t)
 	}
 	return time.UnixMicro(e.TimeUS).UTC().Format(timeLayout)
-}
-
-// startEvent writes an event up to the opening of the object named by its kind.
-func startEvent(e *eventlog.Entry, op, capacity int) []byte {
-	b := dagcbor.AppendJSONString(append(make([]byte, 0, capacity), `{"did":`...), string(e.DID))
-	b = strconv.AppendInt(append(b, `,"time_us":`...), e.TimeUS+int64(op), 10)
-	b = append(appendField(b, "kind", e.Kind.String()), ',')
-	return append(dagcbor.AppendJSONString(b, e.Kind.String()), ":{"...)
 }
 
 func appendField(b []byte, name, value string) []byte {

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"go.uber.org/zap"
+	"golang.org/x/time/rate"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
@@ -53,6 +54,8 @@ type Server struct {
 	updates, largeUpdates *perkey.Limiter[string]
 	// diskReads bounds the cores that replays take, however narrow their filters.
 	diskReads task.Slots
+	// complaints keeps consumers from flooding the server's log.
+	complaints rate.Sometimes
 
 	mu        sync.Mutex
 	consumers map[int64]*consumer
@@ -68,7 +71,8 @@ func NewServer(deps *Deps) *Server {
 	s := &Server{
 		deps: deps, log: deps.Events, largeMessages: make(task.Slots, 4), diskReads: make(task.Slots, max(runtime.GOMAXPROCS(0)/2, 2)),
 		updates: perkey.NewLimiter[string](updateEvery, updateBurst), largeUpdates: perkey.NewLimiter[string](largeUpdateEvery, largeUpdateBurst),
-		consumers: map[int64]*consumer{}, perClient: map[string]int{},
+		complaints: rate.Sometimes{Interval: time.Minute},
+		consumers:  map[int64]*consumer{}, perClient: map[string]int{},
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	return s

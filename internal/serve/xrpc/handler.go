@@ -46,7 +46,7 @@ type call struct {
 }
 
 type route struct {
-	// method is empty for a stream, which checks it itself.
+	// method is empty for a route that takes any, or checks it itself, as a stream does.
 	method string
 	serve  func(*call) error
 }
@@ -60,6 +60,13 @@ var routes = map[string]route{
 		return c.engine.Streams.Firehose(&c.Request, c.engine.Options().Sources.IsMirror)
 	}},
 	"/subscribe": {"", func(c *call) error { return c.engine.Streams.Jetstream(&c.Request) }},
+
+	jetstreamPrefix + "subscribeEvents":   {"", func(c *call) error { return c.engine.Streams.JetstreamV2(&c.Request) }},
+	jetstreamPrefix + "getZstdDictionary": {http.MethodGet, (*call).getZstdDictionary},
+	jetstreamPrefix + "planSnapshot":      {"", (*call).noArchive},
+	jetstreamPrefix + "listSegments":      {"", (*call).noArchive},
+	jetstreamPrefix + "getSegment":        {"", (*call).noArchive},
+	jetstreamPrefix + "getBlock":          {"", (*call).noArchive},
 
 	syncPrefix + "listHosts":       {http.MethodGet, (*call).listHosts},
 	syncPrefix + "getHostStatus":   {http.MethodGet, (*call).getHostStatus},

@@ -32,8 +32,9 @@ type Entry struct {
 	Journal []byte
 	Frame   []byte
 
-	// JSON and Zstd hold forms that the first reader who wants them makes for all.
-	JSON, Zstd Rendering
+	// JSON and Zstd hold forms that the first reader who wants them makes for
+	// all, one for each version of Jetstream.
+	JSON, Zstd [2]Rendering
 
 	// afterHole is set if events are missing between the entry before and this one.
 	afterHole bool

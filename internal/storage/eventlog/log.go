@@ -169,6 +169,20 @@ func (l *Log) Oldest() int64 {
 	return l.head.Seq + 1
 }
 
+// Window returns the last microsecond whose events are no longer retained,
+// which is 0 if none has gone, and the time of the first event that is or will be.
+func (l *Log) Window() (pruned, oldest int64) {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	pruned = l.segments[0].after.TimeUS
+	for _, s := range l.segments {
+		if s.first.Seq != 0 {
+			return pruned, s.first.TimeUS
+		}
+	}
+	return pruned, l.head.TimeUS + 1
+}
+
 // Size returns the bytes on disk.
 func (l *Log) Size() (size int64) {
 	l.mu.RLock()
