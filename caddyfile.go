@@ -96,7 +96,7 @@ func (a *App) checkOptions(options []*option) error {
 }
 
 var repeatable = map[string]bool{
-	"relay": true, "pds": true, "seed": true, "plc": true, "rate_tier": true, "tier_rule": true,
+	"relay": true, "pds": true, "seed": true, "plc": true, "rate_tier": true, "tier_rule": true, "resolve_handles": true,
 	"index signals": true, "index collections": true, "index excludes": true, "index crawler": true,
 }
 
@@ -155,8 +155,13 @@ func (o *option) setters(a *App) map[string]func() error {
 		"rewind":              o.single(whole(&a.Rewind)),
 		"seed_account_limits": o.single(whole(&a.SeedAccountLimits)),
 		"reseed":              o.single(duration(&a.Reseed)),
-		"plc_rate":            o.single(whole(&a.PLCRate)),
-		"gap_wait":            o.single(duration(&a.GapWait)),
+		"resolve_handles": func() error {
+			a.ResolveHandles = cmp.Or(a.ResolveHandles, new(ResolveHandles))
+			a.ResolveHandles.Servers = append(a.ResolveHandles.Servers, items(o.args...)...)
+			return nil
+		},
+		"plc_rate": o.single(whole(&a.PLCRate)),
+		"gap_wait": o.single(duration(&a.GapWait)),
 		"retention": o.single(func(value string) error {
 			d, err := caddy.ParseDuration(value)
 			if a.Retention = caddy.Duration(d); err != nil || d == 0 {

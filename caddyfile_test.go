@@ -70,6 +70,7 @@ func TestBadOptionsNameThemselvesAndTheirLine(t *testing.T) {
 		"max_log_size big #":                           "max_log_size:",
 		"max_log_size 20 #":                            "max_log_size: must be at least",
 		"max_log_size 20 GiB #":                        "max_log_size: takes one value",
+		"resolve_handles udp://a.test #":               "resolve_handles: \"udp://a.test\" is not a DNS server",
 		"reseed 0 #":                                   "reseed: must be more than 0",
 		"reseed daily #":                               "reseed: \"daily\" is not a duration",
 		"seed_account_limits #":                        "seed_account_limits: takes one value",
@@ -118,6 +119,13 @@ func TestBadOptionsNameThemselvesAndTheirLine(t *testing.T) {
 		_, err := adapt("http://localhost {\n" + site + "\n}")
 		require.ErrorContains(t, err, says)
 	}
+}
+
+func TestResolveHandlesNeedsNoServer(t *testing.T) {
+	config, err := adapt("{\nhydrant {\nresolve_handles\n}\n}")
+	require.NoError(t, err)
+	require.JSONEq(t, `{"apps": {"hydrant": {"resolve_handles": {}}}}`, string(config))
+	require.NoError(t, validate(t, config))
 }
 
 func TestValidation(t *testing.T) {

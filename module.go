@@ -105,6 +105,10 @@ type App struct {
 	// test networks: it lets strangers aim requests at your internal network.
 	AllowPrivateHosts bool `json:"allow_private_hosts,omitempty"`
 
+	// Checks handles both ways, by DNS TXT and /.well-known/atproto-did, and
+	// serves the routes that need that. Default: off.
+	ResolveHandles *ResolveHandles `json:"resolve_handles,omitempty"`
+
 	// Keeps the records of chosen accounts, and serves them.
 	Index *Index `json:"index,omitempty"`
 
@@ -115,6 +119,13 @@ type App struct {
 	engine  *engine.Engine
 	public  *xrpc.Handler
 	release sync.Once
+}
+
+// ResolveHandles says how handles are looked up.
+type ResolveHandles struct {
+	// DNS servers, as HOST or HOST:PORT, tried in order. They serve both for TXT
+	// records and for the addresses of handles. Default: the system's resolver.
+	Servers []string `json:"servers,omitempty"`
 }
 
 // Index chooses which accounts are tracked and which of their records are kept.

@@ -19,6 +19,7 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/engine"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/engine/cluster"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/network/handles"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/eventlog"
 	"github.com/caddy-hydrant/caddy-hydrant/tiers"
 )
@@ -62,6 +63,9 @@ func (a *App) eachText(visit func(*string)) {
 	if ix := a.Index; ix != nil {
 		visit(&ix.Mode)
 		lists = append(lists, ix.Signals, ix.Collections, ix.Excludes, ix.Crawler)
+	}
+	if a.ResolveHandles != nil {
+		lists = append(lists, a.ResolveHandles.Servers)
 	}
 	for _, list := range lists {
 		for i := range list {
@@ -112,6 +116,11 @@ func (a *App) parse() (*engine.Options, error) {
 	}
 	if o.Sources, err = a.parseSources(); err != nil {
 		return nil, err
+	}
+	if a.ResolveHandles != nil {
+		if o.Handles, err = a.ResolveHandles.parse(); err != nil {
+			return nil, err
+		}
 	}
 	if a.Index != nil {
 		if o.Index, err = a.Index.parse(o.Shard); err != nil {
@@ -196,6 +205,18 @@ func (a *App) checkMirror(o *engine.Options) error {
 		}
 	}
 	return nil
+}
+
+func (r *ResolveHandles) parse() (*engine.HandleOptions, error) {
+	o := new(engine.HandleOptions)
+	for _, item := range items(r.Servers...) {
+		server, err := handles.ParseServer(item)
+		if err != nil {
+			return nil, fmt.Errorf("resolve_handles: %w", err)
+		}
+		o.Servers = append(o.Servers, server)
+	}
+	return o, nil
 }
 
 func (ix *Index) parse(share shard.Shard) (*engine.IndexOptions, error) {

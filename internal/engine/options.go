@@ -28,6 +28,8 @@ type Options struct {
 	PLCRate int
 	// GapWait is the longest that a commit waits for the ones before it. 0 never waits.
 	GapWait time.Duration
+	// Handles is nil if handles are not checked.
+	Handles *HandleOptions
 	// Index is nil if no records are kept.
 	Index *IndexOptions
 	// Link fills the log if Sources.IsMirror is set, and otherwise publishes it. It may be nil.

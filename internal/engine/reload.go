@@ -80,6 +80,7 @@ func (e *Engine) checkRole(options *Options) error {
 
 // apply puts a configuration in force, as far as storage allows. The caller holds mu.
 func (e *Engine) apply(o *Options) (err error) {
+	e.prepareHandles(e.Options().Handles, o.Handles)
 	e.current.Store(o)
 	if e.role != o.role() {
 		if err := roles.Save(e.DB, settingKey, o.role()); err != nil {

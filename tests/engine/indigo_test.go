@@ -20,6 +20,7 @@ func TestChangeLimits(t *testing.T) {
 	host := a.Home()
 	n.Admin("POST", "/pds/changeLimits", `{"host": %q, "repo_limit": 3}`, host.Name())
 	require.Equal(t, []string{"active", "#sync"}, story(n.Firehose("cursor=0"), c, 4)[2:])
+	n.Admin("GET", "/pds/list", "").Is(200, `"AccountLimitAlertState":"warning"`)
 	n.Admin("POST", "/pds/changeLimits", `{"host": %q, "account_limit_alerts_silenced": true}`, host.Name())
 	n.Admin("PUT", "/pds/tiers", `{"host": %q, "tier": "trusted"}`, host.Name())
 
@@ -28,7 +29,7 @@ func TestChangeLimits(t *testing.T) {
 	n.open()
 	n.awaitAccountLimit(host, 3, api.LimitByOperator)
 	require.Equal(t, []api.HostLimit{{Host: host.Name(), AccountLimit: new(int64(3)), Quiet: true}}, testclient.Get[[]api.HostLimit](n.Client, "/admin/pds/limits"))
-	n.Admin("GET", "/pds/list", "").Is(200, `"RepoLimit":3,`, `"RepoCount":3,`, `"AccountLimitAlertsSilenced":true`, `"AccountLimitAlertState":"warning"`)
+	n.Admin("GET", "/pds/list", "").Is(200, `"RepoLimit":3,`, `"RepoCount":3,`, `"AccountLimitAlertsSilenced":true`, `"AccountLimitAlertState":"ok"`)
 	host.Join(plain)
 	s := n.awaitSource(host, "is throttled", func(s api.Source) bool { return s.Throttled })
 	require.Contains(t, s.Reason, "the operator set for it (3)")

@@ -58,7 +58,7 @@ func newIndigoHost(d *ingest.Detail) indigoHost {
 		PerHourEventRate:   rate(float64(d.Budgets.PerHour), time.Hour),
 		PerDayEventRate:    rate(float64(d.Budgets.PerDay), 24*time.Hour),
 	}
-	if d.NearLimit {
+	if d.NearLimit && !d.Quiet {
 		h.AccountLimitAlertState = "warning"
 	}
 	return h
