@@ -25,30 +25,6 @@ func (in *Ingester) Sources(host string) []api.Source {
 	return out
 }
 
-// Hosts describes up to limit direct PDSes that sort after a host, at a cost that
-// follows limit alone. A host with two sources appears once, as the one that is connected.
-func (in *Ingester) Hosts(after string, limit int) []api.Host {
-	hosts := []api.Host{}
-	for _, s := range in.all().after(after) {
-		last := len(hosts) - 1
-		again := last >= 0 && hosts[last].Hostname == s.endpoint.Host
-		if !again && len(hosts) == limit {
-			break
-		}
-		if s.kind != PDS {
-			continue
-		}
-		d := s.describe()
-		host := api.Host{Hostname: d.Host, Seq: d.Cursor, AccountCount: d.Stats.Accounts, Status: d.Status}
-		if !again {
-			hosts = append(hosts, host)
-		} else if d.Connected {
-			hosts[last] = host
-		}
-	}
-	return hosts
-}
-
 // Totals sums up the sources.
 func (in *Ingester) Totals() api.SourceTotals {
 	t := api.SourceTotals{

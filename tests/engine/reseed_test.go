@@ -4,9 +4,7 @@ import (
 	"math"
 	"net/http"
 	"path/filepath"
-	"slices"
 	"strconv"
-	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -156,16 +154,4 @@ func TestEachSeedHasAFirstPassOfItsOwn(t *testing.T) {
 	n.reload(seed(first.URL()), seed(second.URL()))
 	testclient.Eventually(t, "the host is dialled", func() bool { return len(two.Dials()) > 0 })
 	require.Equal(t, strconv.FormatInt(math.MaxInt64, 10), two.Dials()[0])
-}
-
-func TestHostsComeInPages(t *testing.T) {
-	net := network(t)
-	hosts := []*simnet.Host{net.NewPDS(), net.NewPDS(), net.NewPDS()}
-	slices.SortFunc(hosts, func(a, b *simnet.Host) int { return strings.Compare(a.Name(), b.Name()) })
-	n := start(t, net, pds(hosts...), relay(net.NewRelay()))
-	n.Admin("POST", "/firehose/sources", `{"url": "wss://%s", "is_pds": true}`, hosts[1].Name())
-	n.AwaitConnected(4)
-	listed := func(h *simnet.Host) api.Host { return api.Host{Hostname: h.Name(), Status: api.HostActive} }
-	require.Equal(t, []api.Host{listed(hosts[0]), listed(hosts[1])}, n.engine.Load().Ingest.Hosts("", 2))
-	require.Equal(t, []api.Host{listed(hosts[2])}, n.engine.Load().Ingest.Hosts(hosts[1].Name(), 2))
 }

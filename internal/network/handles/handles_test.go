@@ -155,11 +155,11 @@ func TestBothWays(t *testing.T) {
 			w.site(handle, says(200, did))
 		}, invalid},
 		"a redirect": {func(w *world, did string) {
-			w.site(handle, http.RedirectHandler("https://www.sim.test"+w.httpsPort+"/.well-known/atproto-did", 302).ServeHTTP)
+			w.site(handle, http.RedirectHandler("https://www.sim.test"+w.httpsPort+"/.well-known/atproto-did", http.StatusFound).ServeHTTP)
 			w.site("www.sim.test", says(200, did))
 		}, valid},
 		"a certificate for another name": {func(w *world, did string) {
-			w.site(handle, http.RedirectHandler("https://www.other.test"+w.httpsPort+"/.well-known/atproto-did", 302).ServeHTTP)
+			w.site(handle, http.RedirectHandler("https://www.other.test"+w.httpsPort+"/.well-known/atproto-did", http.StatusFound).ServeHTTP)
 			w.site("www.other.test", says(200, did))
 		}, unanswered},
 		"a private address": {func(w *world, did string) {
