@@ -7,7 +7,6 @@ import (
 	"hash/crc32"
 	"io"
 	"iter"
-	"os"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/dagcbor"
 )
@@ -38,11 +37,11 @@ func (c *segmentCursor) read(entries []*Entry, limit int) ([]*Entry, error) {
 	if c.offset >= end {
 		return entries, nil
 	}
-	f, err := os.Open(c.path)
+	f, done, err := c.open()
 	if err != nil {
 		return entries, err
 	}
-	defer f.Close()
+	defer done()
 	for start := len(entries); err == nil && len(entries) == start && c.offset < end; {
 		if entries, err = c.readSound(f, entries, limit, end); err == nil && len(entries) == start {
 			c.damaged, c.damageAt = true, c.offset
@@ -74,7 +73,7 @@ func (c *segmentCursor) all() iter.Seq2[*Entry, error] {
 }
 
 // readSound appends entries until one is damaged or beyond the limit.
-func (c *segmentCursor) readSound(f *os.File, entries []*Entry, limit int, end int64) ([]*Entry, error) {
+func (c *segmentCursor) readSound(f io.ReaderAt, entries []*Entry, limit int, end int64) ([]*Entry, error) {
 	lead := len(c.marker)
 	data, err := c.fill(f, max(limit, lead+recordHeader), end)
 	for start := len(entries); err == nil && len(data) >= lead+recordHeader; {
@@ -97,13 +96,13 @@ func (c *segmentCursor) readSound(f *os.File, entries []*Entry, limit int, end i
 }
 
 // fill reads up to n bytes from the offset.
-func (c *segmentCursor) fill(f *os.File, n int, end int64) (data []byte, err error) {
+func (c *segmentCursor) fill(f io.ReaderAt, n int, end int64) (data []byte, err error) {
 	c.buf, err = readAt(f, c.buf, c.offset, int(min(int64(n), end-c.offset)))
 	return c.buf, err
 }
 
 // readAt returns up to n bytes, in buf if its size suits.
-func readAt(f *os.File, buf []byte, offset int64, n int) ([]byte, error) {
+func readAt(f io.ReaderAt, buf []byte, offset int64, n int) ([]byte, error) {
 	buf = resize(buf, n)
 	n, err := f.ReadAt(buf, offset)
 	if errors.Is(err, io.EOF) {
@@ -122,7 +121,7 @@ func resize(buf []byte, n int) []byte {
 
 // resynchronise moves from a damaged record to the next one, or to the end. It
 // never goes by a length or a checksum alone, which a frame could imitate.
-func (c *segmentCursor) resynchronise(f *os.File, end int64) error {
+func (c *segmentCursor) resynchronise(f io.ReaderAt, end int64) error {
 	if len(c.marker) == 0 {
 		data, err := c.fill(f, maxRecord, end)
 		if err != nil {

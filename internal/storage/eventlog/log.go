@@ -46,6 +46,7 @@ type Log struct {
 	file        *os.File
 	buf         []byte
 	activeSince time.Time
+	lingering   *segment
 
 	mu           sync.RWMutex
 	retention    Retention

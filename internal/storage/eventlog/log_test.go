@@ -198,3 +198,38 @@ func TestResetStartsANewSequence(t *testing.T) {
 	seqs, _ := drain(t, l.Read(0, 4096))
 	require.Equal(t, []int64{7}, seqs)
 }
+
+func TestReaderMayFinishOnlyTheSegmentPrunedLast(t *testing.T) {
+	dir := t.TempDir()
+	l := open(t, dir, nil)
+	l.SetRetention(Retention{Bytes: 256 << 10})
+	last := fill(t, l, 100, 1000)
+	require.NoError(t, l.Close())
+	l = open(t, dir, nil)
+	defer l.Close()
+	begin := func() *Reader {
+		r := l.Read(0, 1)
+		_, err := r.Next(t.Context())
+		require.NoError(t, err)
+		return r
+	}
+	prune := func(now time.Time, bytes int64) {
+		l.SetRetention(Retention{Bytes: l.Size() - bytes})
+		_, err := l.Prune(now, math.MaxInt64)
+		require.NoError(t, err)
+	}
+	quick, slow := begin(), begin()
+	prune(time.Now(), 1)
+	require.Greater(t, l.Oldest(), int64(2))
+	seqs, gaps := drain(t, quick)
+	require.Zero(t, gaps)
+	requireRun(t, seqs, 2, last.Seq)
+
+	idle := begin()
+	prune(time.Now(), 1)
+	_, _, err := slow.Poll()
+	require.ErrorIs(t, err, ErrPruned)
+	prune(time.Now().Add(lingerFor), 0)
+	_, _, err = idle.Poll()
+	require.ErrorIs(t, err, ErrPruned)
+}

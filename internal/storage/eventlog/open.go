@@ -161,5 +161,6 @@ func (l *Log) Close() error {
 	l.tasks.Stop()
 	l.fileMu.Lock()
 	defer l.fileMu.Unlock()
+	l.release()
 	return errors.Join(l.flush(), l.file.Close())
 }

@@ -142,7 +142,7 @@ func (r *Reader) choose() error {
 // unpack gives the batch its frames, and cuts it short where that fails.
 func (r *Reader) unpack() error {
 	c := r.disk
-	n, err := r.unpacker.load(c.path, r.batch)
+	n, err := r.unpacker.load(c.segment, r.batch)
 	if err == nil {
 		return nil
 	}
@@ -225,10 +225,11 @@ func (r *Reader) seek() (err error) {
 	switch {
 	case epoch != r.epoch:
 		return ErrReset
-	case i == 0:
+	case i == 0 && (s.owed == 0 || r.next <= s.owed):
 		r.next = s.after.Seq + 1
 		return ErrPruned
-	case r.next <= first.Seq:
+	case i == 0 || r.next <= first.Seq:
+		r.next = max(r.next, s.after.Seq+1)
 		r.disk = s.cursorAt(s.recordsAt)
 		return nil
 	}
@@ -242,7 +243,7 @@ func (r *Reader) seek() (err error) {
 // meanwhile is looked for again, and one that somebody else removed is a hole.
 func (r *Reader) vanished(s *segment, err error) error {
 	r.Close()
-	if !errors.Is(err, fs.ErrNotExist) {
+	if !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fs.ErrClosed) {
 		return err
 	}
 	if !r.log.holds(s) {

@@ -44,6 +44,11 @@ func (l *Log) Prune(now time.Time, keepAfter int64) (heldBack bool, err error) {
 	l.mu.RLock()
 	bounds := l.retention
 	l.mu.RUnlock()
+	defer func() {
+		if l.lingering != nil && (!l.lingering.beingRead(now) || l.Err() != nil) {
+			l.release()
+		}
+	}()
 
 	if bounds.Age > 0 && !l.active().empty() && now.Sub(l.activeSince) > bounds.Age/segmentsPerWindow {
 		err = l.roll() // on a full disk, go on to make room
@@ -76,6 +81,7 @@ func (l *Log) removeOldest() error {
 		l.evict()
 	}
 	l.mu.Unlock()
+	l.linger(oldest)
 	if err := remove(oldest.path); err != nil {
 		l.mu.Lock()
 		defer l.mu.Unlock()

@@ -88,6 +88,10 @@ type segment struct {
 	first Mark
 	// size counts the durable bytes.
 	size atomic.Int64
+	// readAt is when it was last read, in Unix microseconds.
+	readAt atomic.Int64
+	// lingering is its file, while that is pruned but still read.
+	lingering atomic.Pointer[os.File]
 	// damageLogged keeps every reader from reporting the same damage.
 	damageLogged atomic.Bool
 	// unpackable is set once packing has shown to be of no use.
@@ -168,5 +172,6 @@ func loadSegment(dir string, number int64, suffix string) (*segment, error) {
 	if len(entries) > 0 {
 		s.first = entries[0].start()
 	}
+	s.readAt.Store(0)
 	return s, err
 }

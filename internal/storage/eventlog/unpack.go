@@ -3,7 +3,6 @@ package eventlog
 import (
 	"cmp"
 	"hash/crc32"
-	"os"
 	"sync"
 
 	"github.com/klauspost/compress/zstd"
@@ -46,12 +45,12 @@ type unpacker struct {
 }
 
 // load replaces the entries' locators with their content, and returns for how many it did.
-func (u *unpacker) load(path string, entries []*Entry) (n int, err error) {
-	f, err := os.Open(path)
+func (u *unpacker) load(s *segment, entries []*Entry) (n int, err error) {
+	f, done, err := s.open()
 	if err != nil {
 		return 0, err
 	}
-	defer f.Close()
+	defer done()
 	total := 0
 	u.places = u.places[:0]
 	for i, e := range entries {
