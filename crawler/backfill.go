@@ -4,99 +4,81 @@ import (
 	"context"
 	"errors"
 	"runtime"
+	"slices"
 	"sync"
 	"time"
 
-	"github.com/bluesky-social/indigo/atproto/syntax"
 	"go.uber.org/zap"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/car"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/reject"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/network/outbound"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/network/resolver"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task/fair"
 )
 
-// maxJobs is how many jobs of each class are under way, most of them waiting
-// for their host. Each class has its own, so a long crawl delays no live account.
-var maxJobs = [...]int{index.Urgent: 128, index.Crawled: 256, index.Audit: 32}
-
-// dispatchPause lets finished jobs gather between looks at the queue.
+// dispatchPause lets changes of the queue gather between looks at it.
 const dispatchPause = 5 * time.Millisecond
 
 // backfill works off the index's queue.
 type backfill struct {
-	deps   *Deps
-	index  *index.Index
-	banned func(host string) bool
-	hosts  hosts
-	// verifying leaves CPU for live ingest.
-	verifying task.Slots
-	finished  task.Bell
-
-	mu      sync.Mutex
-	busy    map[syntax.DID]bool
-	running [len(maxJobs)]int
+	deps    *Deps
+	index   *index.Index
+	banned  func(host string) bool
+	hosts   *hosts
+	running sync.WaitGroup
+	// These are the turns at verifying and applying a download. They leave CPU for
+	// live ingest and bound memory, and a large repository holds up only large ones.
+	small, large *fair.Pool[endpoint.ID]
 }
 
 func newBackfill(c *Crawler) *backfill {
+	turns := func(n int) *fair.Pool[endpoint.ID] {
+		return fair.NewPool[endpoint.ID](fair.Limits{Each: int64(n), Total: int64(n)})
+	}
 	return &backfill{
-		deps: c.deps, index: c.index, banned: c.banned, hosts: hosts{timing: c.deps.Timing, all: newShare(maxRequests), byName: map[string]*host{}},
-		verifying: make(task.Slots, max(runtime.GOMAXPROCS(0)/2, 1)), finished: task.NewBell(), busy: map[syntax.DID]bool{},
+		deps: c.deps, index: c.index, banned: c.banned, hosts: newHosts(c.deps.Timing.Retry),
+		small: turns(max(runtime.GOMAXPROCS(0)/2, 1)), large: turns(1),
 	}
 }
 
 func (b *backfill) run(ctx context.Context) {
-	jobs := task.NewGroup(ctx, b.deps.Log)
-	defer jobs.Stop()
-	poll := time.NewTicker(b.deps.Timing.Tick / 4)
-	defer poll.Stop()
+	ctx, cancel := context.WithCancel(ctx)
+	defer b.running.Wait()
+	defer cancel()
 	for task.Sleep(ctx, dispatchPause) {
-		changed := b.index.Changed()
-		for class := range maxJobs {
-			for _, job := range b.claim(index.Class(class)) {
-				jobs.Go(func(ctx context.Context) {
-					defer b.release(job)
-					b.do(ctx, job)
-				})
-			}
+		changed := b.index.Queued()
+		// One job for each lane in turn, until none may start another.
+		for lanes := b.index.DueLanes(); len(lanes) > 0 && ctx.Err() == nil; {
+			lanes = slices.DeleteFunc(lanes, func(lane index.Lane) bool { return !b.start(ctx, lane) })
 		}
-		select {
-		case <-changed:
-		case <-b.finished:
-		case <-poll.C:
-		case <-ctx.Done():
-		}
+		task.SleepOr(ctx, b.deps.Timing.Tick/4, changed)
 	}
 }
 
-func (b *backfill) claim(class index.Class) []index.Job {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	free := maxJobs[class] - b.running[class]
-	if free == 0 || b.deps.DB.Err() != nil {
-		return nil
+// start reports whether it has started a job of the lane.
+func (b *backfill) start(ctx context.Context, lane index.Lane) bool {
+	if !b.hosts.take(lane) {
+		return false
 	}
-	jobs, err := b.index.Due(class, free, func(did syntax.DID) bool { return b.busy[did] })
+	job, found, err := b.index.Claim(lane)
 	if err != nil {
 		b.deps.Log.Error("reading the backfill queue failed", zap.Error(err))
-		return nil
 	}
-	for _, job := range jobs {
-		b.busy[job.DID] = true
-		b.running[class]++
+	if !found {
+		b.hosts.free(lane)
+		return false
 	}
-	return jobs
-}
-
-func (b *backfill) release(job index.Job) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	delete(b.busy, job.DID)
-	b.running[job.Class]--
-	b.finished.Ring()
+	b.running.Go(func() {
+		defer b.index.Release(job)
+		defer b.hosts.free(lane)
+		b.do(ctx, job)
+	})
+	return true
 }
 
 // do runs a job, and if it fails, queues it again with the reason.
@@ -106,14 +88,12 @@ func (b *backfill) do(ctx context.Context, job index.Job) {
 	if err == nil || ctx.Err() != nil {
 		return
 	}
-	if later, ok := errors.AsType[notNow](err); ok {
-		err = b.index.Defer(job, time.Duration(later))
-	} else if errors.Is(err, resolver.ErrOutage) {
+	if errors.Is(err, resolver.ErrOutage) {
 		err = b.index.Defer(job, 10*b.deps.Timing.Retry)
 	} else {
 		failure := api.NewFailure(reasonFor(err), reject.DetailOf(err))
 		rejection := api.Rejection{At: failure.At, Reason: failure.Kind, Detail: failure.Detail, Source: w.identity.PDS.Host}
-		err = b.index.Fail(job, rejection, outbound.StatusOf(err).RetryAfter)
+		err = b.index.Fail(job, index.Failure{Rejection: rejection, Wait: outbound.StatusOf(err).RetryAfter, Refused: w.refused})
 	}
 	if err != nil {
 		task.Sleep(ctx, b.deps.Timing.Retry) // storage is failing, which health reports
@@ -126,6 +106,10 @@ func reasonFor(err error) string {
 		return reason.String()
 	case errors.Is(err, car.ErrTruncated):
 		return "truncated"
+	case errors.Is(err, index.ErrBehind):
+		return "behind"
+	case errors.Is(err, errExportRefused):
+		return "export_refused"
 	case errors.Is(err, errTooSlow):
 		return "too_slow"
 	case errors.Is(err, errBanned):

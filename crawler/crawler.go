@@ -117,7 +117,9 @@ func (c *Crawler) reconcile() {
 	for _, s := range c.sources {
 		c.toggle(&s.loop, c.running.Crawler, s.run)
 	}
-	c.toggle(&c.known, c.running.Crawler && len(c.sources) == 0, c.reviewKnown)
+	crawled := len(c.sources) > 0
+	c.toggle(&c.known, false, nil)
+	c.toggle(&c.known, c.running.Crawler, func(ctx context.Context) { c.reviewKnown(ctx, crawled) })
 	c.toggle(&c.backfill, c.running.Backfill, func(ctx context.Context) { newBackfill(c).run(ctx) })
 }
 

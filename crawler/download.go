@@ -17,8 +17,9 @@ import (
 
 const (
 	maxRepoBytes = index.MaxRepoBytes
-	// A larger repository goes to a file.
-	maxInMemory = 4 << 20
+	// A larger repository waits in a file, from which one of up to maxSmall is read back whole.
+	maxInMemory = 1 << 20
+	maxSmall = 16 << 20
 	// A download must bring minProgress in its first stall period, and twice as
 	// much in each further one, up to maxDemand. A limit on its whole time would
 	// fail large repositories, and a low rate would let a trickle hold its place for days.
@@ -91,11 +92,15 @@ func (s *spool) Write(p []byte) (n int, err error) {
 	return s.file.Write(p)
 }
 
-func (s *spool) reader() io.ReaderAt {
-	if s.file != nil {
-		return s.file
+func (s *spool) reader() (_ io.ReaderAt, err error) {
+	if s.size > maxSmall {
+		return s.file, nil
 	}
-	return bytes.NewReader(s.memory)
+	if s.file != nil {
+		s.memory = make([]byte, s.size)
+		_, err = s.file.ReadAt(s.memory, 0)
+	}
+	return bytes.NewReader(s.memory), err
 }
 
 // discard removes the file. One that is left behind goes at the next start.

@@ -1,147 +1,128 @@
 package crawler
 
 import (
-	"context"
 	"net/http"
 	"sync"
 	"time"
 
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/network/outbound"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/task/timing"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task/fair"
 )
 
 const (
-	maxRequests        = 32
-	maxRequestsPerHost = 4
+	maxJobsPerHost = 4
+	// maxHosts bounds the jobs of a share, its floors included.
+	maxHosts = 256
+	// maxLookups is how many jobs of each class may wait for a look-up.
+	maxLookups = 32
+	// maxBarePauses doublings reach the longest pause.
+	maxBarePauses = 7
 )
 
-// notNow puts a job off for a while, without counting against it.
-type notNow time.Duration
-
-func (n notNow) Error() string { return "put off for " + time.Duration(n).String() }
-
-// share bounds concurrent jobs, and keeps a quarter of the places for urgent ones.
-type share struct{ any, routine task.Slots }
-
-func newShare(n int) share { return share{make(task.Slots, n), make(task.Slots, n-n/4)} }
-
-func (s share) take(ctx context.Context, urgent bool) error {
-	if !urgent {
-		if err := s.routine.Take(ctx); err != nil {
-			return err
-		}
-	}
-	err := s.any.Take(ctx)
-	if err != nil && !urgent {
-		s.routine.Free()
-	}
-	return err
+// share is the places for one kind of job. Every host may have one, however slow the others are.
+type share struct {
+	*fair.Pool[endpoint.ID]
+	taken int
 }
 
-func (s share) free(urgent bool) {
-	if s.any.Free(); !urgent {
-		s.routine.Free()
-	}
-}
-
-// hosts paces the requests to each PDS.
+// hosts decides which lanes may start a job. None waits here: a job that may not
+// start stays in the queue, where it costs nothing.
 type hosts struct {
-	timing timing.Timing
-	all    share
+	retry   time.Duration
+	lookups *fair.Pool[index.Class]
 
-	mu     sync.Mutex
-	byName map[string]*host
+	mu sync.Mutex
+	// One of each host's places is kept for urgent jobs.
+	urgent, routine share
+	pauses          map[endpoint.ID]pause
 }
 
-type host struct {
-	share
-	users       int
-	refusals    int
-	pausedUntil time.Time
+type pause struct {
+	refusals int
+	until    time.Time
 }
 
-// enter waits for a turn on a host. The caller passes leave the outcome of its requests.
-func (hs *hosts) enter(ctx context.Context, name string, urgent bool) (leave func(error), err error) {
-	h := hs.join(name)
-	defer func() {
-		if err != nil {
-			hs.part(name, h)
-		}
-	}()
-	if err := hs.paused(h); err != nil {
-		return nil, err
+func newHosts(retry time.Duration) *hosts {
+	return &hosts{
+		retry: retry, pauses: map[endpoint.ID]pause{}, lookups: fair.NewPool[index.Class](fair.Limits{Floor: maxLookups}),
+		urgent:  share{Pool: fair.NewPool[endpoint.ID](fair.Limits{Floor: 1, Each: maxJobsPerHost, Total: 32})},
+		routine: share{Pool: fair.NewPool[endpoint.ID](fair.Limits{Floor: 1, Each: maxJobsPerHost - 1, Total: 32})},
 	}
-	// A job does not wait long, or one slow host would come to hold every job.
-	patience, cancel := context.WithTimeout(ctx, hs.timing.Request)
-	defer cancel()
-	if h.take(patience, urgent) != nil {
-		return nil, notNow(hs.timing.Request)
-	}
-	if err := hs.all.take(ctx, urgent); err != nil {
-		h.free(urgent)
-		return nil, err
-	}
-	free := func() { hs.all.free(urgent); h.free(urgent) }
-	if err := hs.paused(h); err != nil {
-		free()
-		return nil, err
-	}
-	return func(outcome error) {
-		hs.note(h, outcome)
-		free()
-		hs.part(name, h)
-	}, nil
 }
 
-func (hs *hosts) join(name string) *host {
+func (hs *hosts) shareOf(lane index.Lane) *share {
+	if lane.Class == index.Urgent {
+		return &hs.urgent
+	}
+	return &hs.routine
+}
+
+// take reports whether a job of the lane may start. If so, free must follow.
+func (hs *hosts) take(lane index.Lane) bool {
+	if lane.Host == 0 {
+		return hs.lookups.TryTake(lane.Class, 1)
+	}
 	hs.mu.Lock()
 	defer hs.mu.Unlock()
-	if hs.byName[name] == nil {
-		hs.byName[name] = &host{share: newShare(maxRequestsPerHost)}
+	s, busy := hs.shareOf(lane), hs.urgent.Held(lane.Host)+hs.routine.Held(lane.Host)
+	if s.taken == maxHosts || busy == maxJobsPerHost || time.Now().Before(hs.pauses[lane.Host].until) || !s.TryTake(lane.Host, 1) {
+		return false
 	}
-	hs.byName[name].users++
-	return hs.byName[name]
+	s.taken++
+	return true
 }
 
-func (hs *hosts) part(name string, h *host) {
+func (hs *hosts) free(lane index.Lane) {
+	if lane.Host == 0 {
+		hs.lookups.Free(lane.Class, 1)
+		return
+	}
 	hs.mu.Lock()
 	defer hs.mu.Unlock()
-	if h.users--; h.users == 0 && h.refusals == 0 {
-		delete(hs.byName, name)
-	}
+	s := hs.shareOf(lane)
+	s.Free(lane.Host, 1)
+	s.taken--
 }
 
-func (hs *hosts) paused(h *host) error {
+// isBareLimit reports a 429 that names no wait. Bridgy Fed refuses exports for good in that way.
+func isBareLimit(status outbound.StatusError) bool {
+	return status.Code == http.StatusTooManyRequests && status.RetryAfter == 0
+}
+
+// walled reports whether the host has refused everything through its longest pause.
+func (hs *hosts) walled(host endpoint.ID) bool {
 	hs.mu.Lock()
 	defer hs.mu.Unlock()
-	if wait := time.Until(h.pausedUntil); wait > 0 {
-		return notNow(wait)
-	}
-	return nil
+	return hs.pauses[host].refusals >= maxBarePauses
 }
 
 // note pauses a host that says it is overloaded, whether or not it says for how
 // long. Any other failure concerns one repository.
-func (hs *hosts) note(h *host, outcome error) {
+func (hs *hosts) note(host endpoint.ID, outcome error) {
 	hs.mu.Lock()
 	defer hs.mu.Unlock()
-	status, now := outbound.StatusOf(outcome), time.Now()
+	p, status, now := hs.pauses[host], outbound.StatusOf(outcome), time.Now()
 	overloaded := status.Code == http.StatusTooManyRequests || status.Code == http.StatusServiceUnavailable && status.RetryAfter > 0
 	switch {
 	case !overloaded:
-		if now.After(h.pausedUntil) {
-			h.refusals = 0
+		if now.After(p.until) {
+			delete(hs.pauses, host)
 		}
 		return
-	case now.After(h.pausedUntil):
-		h.refusals++
+	case now.After(p.until):
+		p.refusals++
 	}
-	pause := status.RetryAfter
-	if pause == 0 {
-		pause = task.Backoff(h.refusals, 5*hs.timing.Retry, 300*hs.timing.Retry)
+	wait := status.RetryAfter
+	if wait == 0 && p.refusals > maxBarePauses {
+		wait = 5 * hs.retry // longer pauses have not helped, and starve the host's other work
+	} else if wait == 0 {
+		wait = task.Backoff(p.refusals, 5*hs.retry, 300*hs.retry)
 	}
-	if until := now.Add(pause); until.After(h.pausedUntil) {
-		h.pausedUntil = until
+	if until := now.Add(wait); until.After(p.until) {
+		p.until = until
 	}
+	hs.pauses[host] = p
 }

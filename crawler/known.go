@@ -8,18 +8,17 @@ import (
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
-	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
 
 // knownKey stands in for a URL in storedPasses.
 const knownKey = "known accounts"
 
-// reviewKnown stands in for the crawl where there is no source: when the filter
-// changes, it offers the index every account that the relay has seen.
-func (c *Crawler) reviewKnown(ctx context.Context) {
+// reviewKnown offers the index every account that the relay has seen: when it may
+// have missed some, and, where there is no source to crawl, when the filter changes.
+func (c *Crawler) reviewKnown(ctx context.Context, crawled bool) {
 	for ctx.Err() == nil {
-		changed := c.index.FilterChanged()
-		more, err := c.offerKnownPage(ctx)
+		changed := c.index.ScopeChanged()
+		more, err := c.offerKnownPage(ctx, crawled)
 		switch {
 		case err != nil:
 			c.deps.Log.Debug("reviewing known accounts failed; retrying", zap.Error(err))
@@ -30,18 +29,19 @@ func (c *Crawler) reviewKnown(ctx context.Context) {
 	}
 }
 
-func (c *Crawler) offerKnownPage(ctx context.Context) (more bool, err error) {
+func (c *Crawler) offerKnownPage(ctx context.Context, crawled bool) (more bool, err error) {
 	const pageSize = 1000
 	all, err := storedPasses.Load(c.deps.DB, knownKey)
 	if err != nil {
 		return false, err
 	}
-	filter := c.index.Filter()
+	scope, loss, filter := c.index.Scope(), c.index.Loss(), c.index.Filter()
 	p := all[""]
-	if p.Scope != filter.Scope() {
-		p = pass{Scope: filter.Scope()}
-	} else if p.Count > 0 {
+	if crawled && (loss == 0 || p.Loss == loss && p.Count > 0) || p.Scope == scope && p.Count > 0 {
 		return false, nil
+	}
+	if p.Scope != scope {
+		p = pass{Scope: scope, Loss: loss}
 	}
 	if err := c.awaitRoom(ctx, func() {}); err != nil {
 		return false, err
@@ -59,5 +59,8 @@ func (c *Crawler) offerKnownPage(ctx context.Context) (more bool, err error) {
 	if more = len(dids) == pageSize; !more {
 		p.Count++
 	}
-	return more, c.index.Offer(listed, false, func(tx *store.Tx) { storedPasses.Put(tx, knownKey, passes{"": p}) })
+	if err := c.index.Offer(listed, false); err != nil {
+		return false, err
+	}
+	return more, storedPasses.Save(c.deps.DB, knownKey, passes{"": p})
 }

@@ -30,8 +30,9 @@ const storedPasses store.Table[passes] = "crawler_cursors"
 type passes map[string]pass
 
 type pass struct {
-	// Scope is that of the filter under which the pass began.
+	// Scope and Loss are the index's when the pass began.
 	Scope  endpoint.ID `json:"scope"`
+	Loss int64 `json:"loss,omitempty"`
 	Cursor string      `json:"cursor,omitempty"`
 	Listed int64       `json:"listed"`
 	// FinishedMS is 0 while the pass is under way.
@@ -84,7 +85,7 @@ func (s *source) plan(filter *index.Filter) (mode Mode, listings []string, note 
 func (s *source) run(ctx context.Context) {
 	deps, ix := s.crawler.deps, s.crawler.index
 	for failures, said := 0, ""; ctx.Err() == nil; {
-		changed, filter := ix.FilterChanged(), ix.Filter()
+		changed, scope, filter := ix.ScopeChanged(), ix.Scope(), ix.Filter()
 		_, listings, note := s.plan(filter)
 		if note != "" && note != said {
 			deps.Log.Warn("a crawler source is limited", zap.String("url", s.server.HTTP()), zap.String("cause", note))
@@ -94,7 +95,7 @@ func (s *source) run(ctx context.Context) {
 		var failure error
 		pause := deps.Timing.Repeat
 		for _, collection := range listings {
-			next, err := s.crawl(ctx, collection, filter.Scope())
+			next, err := s.crawl(ctx, collection, scope)
 			pause, failure = min(pause, next), errors.Join(failure, err)
 		}
 		switch {
@@ -146,14 +147,17 @@ func (s *source) crawl(ctx context.Context, collection string, scope endpoint.ID
 			return err
 		}
 		s.report("crawling", nil)
-		if ix.Filter().Scope() != scope {
+		if ix.Scope() != scope {
 			return errFilterChanged
 		}
 		if p.Cursor, p.Listed = next, p.Listed+int64(len(page.Repos)); next == "" {
 			p.FinishedMS, p.Count = time.Now().UnixMilli(), p.Count+1
 		}
 		all[collection] = p
-		return ix.Offer(page.Repos, collection != "", func(tx *store.Tx) { storedPasses.Put(tx, s.server.HTTP(), all) })
+		if err := ix.Offer(page.Repos, collection != ""); err != nil {
+			return err
+		}
+		return storedPasses.Save(deps.DB, s.server.HTTP(), all)
 	})
 }
 

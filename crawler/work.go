@@ -6,9 +6,11 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/identity"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/reject"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/verify"
@@ -18,19 +20,31 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
 )
 
-var errBanned = errors.New("the account's PDS is banned")
+var (
+	errBanned        = errors.New("the account's PDS is banned")
+	errExportRefused = errors.New("the PDS does not export the repository")
+)
+
+const (
+	// notFoundTries is how often a directory must deny an account that it once knew, since a replica may lag.
+	notFoundTries = 4
+	// bareLimitTries is how often a download must meet a bare 429 before that counts as a refusal.
+	bareLimitTries = 3
+)
 
 // work is one job under way.
 type work struct {
 	*backfill
 	index.Job
 	identity identity.Identity
+	// refused is set if the PDS will not export the repository.
+	refused bool
 }
 
 // refusals maps the errors by which a PDS declines to serve an account to its status.
 var refusals = map[string]string{
 	"RepoDeactivated": api.StatusDeactivated, "RepoTakendown": api.StatusTakenDown,
-	"RepoSuspended": api.StatusSuspended, "RepoNotFound": api.StatusDeleted,
+	"RepoSuspended": api.StatusSuspended,
 }
 
 // inactive ends a job whose account the PDS does not serve.
@@ -43,21 +57,20 @@ func (w *work) run(ctx context.Context) error {
 		return w.index.Purge(w.Job)
 	}
 	// A PDS may not overrule this relay's moderation, or that of one upstream.
-	a, err := w.deps.Accounts.Get(w.DID)
-	if err != nil {
+	if withheld, err := w.index.Withheld(w.DID); err != nil {
 		return err
-	}
-	if s := a.Standing(); s.Inactive && s.Status != api.StatusDeleted && s.Status != api.StatusDeactivated {
-		return w.index.Settle(w.Job, s)
+	} else if withheld.Inactive {
+		return w.index.Settle(w.Job, withheld)
 	}
 
 	began := time.Now()
-	if w.identity, err = w.deps.Resolver.Resolve(ctx, w.DID); err == nil {
+	err := w.resolve(ctx)
+	if err == nil {
 		err = w.reconcile(ctx)
 	}
 	// The cached document may name a host that the account has left, or a key that it has replaced.
-	if err != nil && w.identity.Resolved.Before(began) && suggestsStaleIdentity(err) {
-		cached, first := w.identity, err
+	if cached := w.identity; err != nil && cached.PDS.Host != "" && cached.Resolved.Before(began) && outbound.StatusOf(err).Code != http.StatusTooManyRequests {
+		first := err
 		if w.identity, err = w.deps.Resolver.Refresh(ctx, w.DID); err == nil {
 			if err = first; w.identity.PDS != cached.PDS || !bytes.Equal(w.identity.Key, cached.Key) {
 				err = w.reconcile(ctx)
@@ -65,9 +78,8 @@ func (w *work) run(ctx context.Context) error {
 		}
 	}
 	status, isInactive := errors.AsType[inactive](err)
-	tombstoned := errors.Is(err, resolver.ErrNotFound) && (outbound.StatusOf(err).Code == http.StatusGone || a.Upstream.Status == api.StatusDeleted)
 	switch {
-	case status == api.StatusDeleted || tombstoned:
+	case status == api.StatusDeleted || w.tombstoned(err):
 		return w.index.Purge(w.Job)
 	case isInactive:
 		return w.index.Settle(w.Job, account.Standing{Inactive: true, Status: string(status)})
@@ -75,26 +87,47 @@ func (w *work) run(ctx context.Context) error {
 	return err
 }
 
-func suggestsStaleIdentity(err error) bool {
-	_, later := errors.AsType[notNow](err)
-	return !later && outbound.StatusOf(err).Code != http.StatusTooManyRequests
+// resolve takes no document that is older than the last audit, which is how a silent tombstone is found.
+func (w *work) resolve(ctx context.Context) (err error) {
+	began := time.Now()
+	w.identity, err = w.deps.Resolver.Resolve(ctx, w.DID)
+	if err == nil && (w.identity.PDS.Host == "" && w.Attempts > 0 || began.Sub(w.identity.Resolved) > w.deps.Timing.Repeat+time.Second) {
+		w.identity, err = w.deps.Resolver.Refresh(ctx, w.DID)
+	}
+	return err
 }
 
-// reconcile brings the repo in line with the PDS that w.identity names.
+// tombstoned reports whether a failed look-up means that the account is gone.
+// PLC answers a tombstone with 404, and only a replica with 410. A did:web may
+// be missing by accident, so there a 404 needs the PDS's word too.
+func (w *work) tombstoned(err error) bool {
+	if !errors.Is(err, resolver.ErrNotFound) {
+		return false
+	}
+	a, _ := w.deps.Accounts.Get(w.DID) // active if it cannot be read
+	code := outbound.StatusOf(err).Code
+	return code == http.StatusGone || a.Standing().Status == api.StatusDeleted ||
+		code == http.StatusNotFound && w.DID.Method() == "plc" && w.Seen && w.Attempts+1 >= notFoundTries
+}
+
+// reconcile brings the repo in line with the PDS that w.identity names, if the job has a place there.
 func (w *work) reconcile(ctx context.Context) error {
 	pds := w.identity.PDS
 	if pds.Host == "" {
 		return errors.New("the DID document names no PDS")
 	}
+	if host := endpoint.IDOf(pds.Host); host != w.Host {
+		return w.index.Move(w.Job, host)
+	}
 	if w.banned(pds.Host) {
 		return errBanned
 	}
-	leave, err := w.hosts.enter(ctx, pds.Host, w.Class == index.Urgent)
-	if err != nil {
-		return err
+	w.refused = false
+	err := w.sync(ctx)
+	w.hosts.note(w.Host, err)
+	if outbound.IsMissingRepo(err) {
+		return inactive(api.StatusDeleted)
 	}
-	defer func() { leave(err) }()
-	err = w.sync(ctx)
 	if status, ok := refusals[outbound.StatusOf(err).Name]; ok {
 		return inactive(status)
 	}
@@ -132,10 +165,24 @@ func (w *work) sync(ctx context.Context) error {
 func (w *work) fetch(ctx context.Context) error {
 	defer w.index.Fetching(w.DID)()
 	file, err := download(ctx, w.deps, outbound.RepoURL(w.identity.PDS, w.DID))
+	status := outbound.StatusOf(err)
+	w.refused = refusesExports(status.Code) || isBareLimit(status) && (w.Attempts+1 >= bareLimitTries || w.hosts.walled(w.Host))
+	if refusesExports(status.Code) {
+		return fmt.Errorf("%w: %w", errExportRefused, err)
+	}
 	if err != nil {
 		return err
 	}
 	defer file.discard()
+
+	turns := w.small
+	if file.size > maxSmall {
+		turns = w.large
+	}
+	if err := turns.Take(ctx, w.Host, 1); err != nil {
+		return err
+	}
+	defer turns.Free(w.Host, 1)
 	repo, err := w.verify(ctx, file)
 	if err != nil {
 		return err
@@ -143,12 +190,19 @@ func (w *work) fetch(ctx context.Context) error {
 	return w.index.Apply(ctx, w.Job, repo)
 }
 
+// refusesExports reports whether a status says that asking again will not help.
+func refusesExports(code int) bool {
+	return slices.Contains([]int{
+		http.StatusBadRequest, http.StatusUnauthorized, http.StatusForbidden, http.StatusMethodNotAllowed, http.StatusNotImplemented,
+	}, code)
+}
+
 func (w *work) verify(ctx context.Context, file *spool) (*verify.Repo, error) {
-	if err := w.verifying.Take(ctx); err != nil {
+	data, err := file.reader()
+	if err != nil {
 		return nil, err
 	}
-	defer w.verifying.Free()
-	repo, err := verify.OpenRepo(ctx, file.reader(), file.size, w.DID, time.Now())
+	repo, err := verify.OpenRepo(ctx, data, file.size, w.DID, time.Now())
 	if err != nil {
 		return nil, fmt.Errorf("verifying the repository: %w", err)
 	}

@@ -18,6 +18,10 @@ func (db *DB) Backup(w io.Writer) error {
 	})
 }
 
+// KeepOwner gives the file at path the owner of another, so that what root
+// writes in a data directory stays usable by the server.
+func KeepOwner(path string, like os.FileInfo) error { return keepOwner(path, like) }
+
 // Compact rewrites the database at path, which must not be open, without its
 // free pages. The original stays whole until the copy replaces it.
 func Compact(path string) (before, after int64, err error) {

@@ -49,6 +49,16 @@ func (tx *Tx) Delete(bucket Bucket, key []byte) {
 	}
 }
 
+// Has reports whether the bucket exists.
+func (tx *Tx) Has(bucket Bucket) bool { return tx.bolt.Bucket([]byte(bucket)) != nil }
+
+// Drop removes the bucket, if present, with all that is in it.
+func (tx *Tx) Drop(bucket Bucket) {
+	if tx.Has(bucket) {
+		tx.fail(bucket, tx.bolt.DeleteBucket([]byte(bucket)))
+	}
+}
+
 // Scan yields, in order, the pairs whose key has the prefix and is not below
 // from. Do not write to the bucket while scanning it.
 func (tx *Tx) Scan(bucket Bucket, prefix, from []byte) iter.Seq2[[]byte, []byte] {

@@ -78,6 +78,11 @@ type IndexStats struct {
 	Backfilled     int64 `json:"backfilled"`
 	Failures       int64 `json:"failures"`
 	SkippedRecords int64 `json:"skipped_records"`
+	// Bytes is the size of the index's store, and WrittenBytes what has been written to it.
+	Bytes int64 `json:"-"`
+	WrittenBytes int64 `json:"-"`
+	// Migrating is set while a version 1 index is being copied, and Records counts those done.
+	Migrating bool `json:"-"`
 }
 
 // ClusterStats describes the link to a cluster.

@@ -30,8 +30,13 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
 
-// DatabaseFile is the name of the bbolt file in the data directory.
-const DatabaseFile = "hydrant.db"
+// Names in the data directory.
+const (
+	// DatabaseFile is the bbolt file.
+	DatabaseFile = "hydrant.db"
+	// IndexDir is the index's store.
+	IndexDir = "index"
+)
 
 // Engine is a running relay, mirror or index.
 type Engine struct {
@@ -93,7 +98,9 @@ func Open(dir string, t timing.Timing, options *Options) (_ *Engine, err error) 
 	e.pipeline = pipeline.New(e.Journal, e.Resolver, e.Client, t, e.Log)
 	events, accounts := e.Journal.Log, e.Journal.Accounts
 	e.Streams = stream.NewServer(&stream.Deps{Events: events, Accounts: accounts, Timing: t, Log: e.Log})
-	e.index = index.New(&index.Deps{DB: e.DB, Events: events, Accounts: accounts, Identities: e.Journal.Identities, Timing: t, Log: e.Log})
+	e.index = index.New(&index.Deps{
+ Dir: filepath.Join(dir, IndexDir), DB: e.DB, Events: events, Accounts: accounts, Identities: e.Journal.Identities, Timing: t, Log: e.Log,
+})
 	e.Ingest, err = ingest.New(&ingest.Deps{DB: e.DB, Journal: e.Journal, Client: e.Client, Timing: t, Log: e.Log, Notify: e.queueNotice}, e.pipeline)
 	if err != nil {
 		return nil, err
@@ -156,7 +163,13 @@ func (e *Engine) Health() error {
 	return e.storageErr()
 }
 
-func (e *Engine) storageErr() error { return cmp.Or(e.Journal.Log.Err(), e.DB.Err()) }
+func (e *Engine) storageErr() error {
+	err := cmp.Or(e.Journal.Log.Err(), e.DB.Err())
+	if ix, _ := e.Index(); ix != nil {
+		return cmp.Or(err, ix.Err())
+	}
+	return err
+}
 
 // Drain announces shutdown, which cuts long responses short.
 func (e *Engine) Drain() { e.drain() }
@@ -187,8 +200,11 @@ func (e *Engine) Close() (err error) {
 		e.Client.Close()
 	}
 	e.group.Stop()
+	if e.index != nil {
+		err = e.index.Close()
+	}
 	if e.Journal != nil {
-		err = errors.Join(e.Journal.Checkpoint(context.Background()), e.Journal.Log.Close())
+		err = errors.Join(err, e.Journal.Checkpoint(context.Background()), e.Journal.Log.Close())
 	}
 	if e.DB != nil {
 		err = errors.Join(err, e.DB.Close())

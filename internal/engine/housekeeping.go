@@ -42,7 +42,7 @@ func (k *keeper) tick(ctx context.Context) {
 	}
 	switch err = cmp.Or(k.storageErr(), err); {
 	case err != nil && !k.failing:
-		k.Log.Error("storage is failing; ingest waits until it recovers", zap.Error(err))
+		k.Log.Error("storage is failing; what must be written waits until it recovers", zap.Error(err))
 		k.queueNotice(api.Notice{Name: api.NoticeStorageFailed, Detail: err.Error()})
 	case err == nil && k.failing:
 		k.Log.Info("storage has recovered")

@@ -1,13 +1,11 @@
 package index
 
 import (
-	"context"
 	"fmt"
 	"regexp"
 	"slices"
 
 	"github.com/bluesky-social/indigo/atproto/syntax"
-	"go.uber.org/zap"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
@@ -20,12 +18,17 @@ const (
 	filters   store.Table[storedFilter] = "index_filter"
 	filterKey string                    = "filter"
 
-	sweepChunk = 2000
+	// reflectedFilter is the filter that the store has been brought in line with.
+	reflectedFilter meta[filterSpec] = "filter"
 )
 
 // storedFilter is the filter in force, with the configuration that it grew from.
 type storedFilter struct {
 	Configured api.Filter `json:"configured"`
+	filterSpec
+}
+
+type filterSpec struct {
 	Current    api.Filter `json:"current"`
 	Shard      string     `json:"shard"`
 }
@@ -92,19 +95,32 @@ func (f *Filter) Discovers(did syntax.DID, collections []string) bool {
 }
 
 // Scope changes whenever a finished crawl may have passed over accounts that are now wanted.
-func (f *Filter) Scope() endpoint.ID {
-	return endpoint.IDOf(fmt.Sprint(f.Mode, f.Signals, f.Excludes, f.shard))
+func (ix *Index) Scope() endpoint.ID {
+	f := ix.Filter()
+	scope := fmt.Sprint(f.Mode, f.Signals, f.Excludes, f.shard)
+	if loss := ix.Loss(); loss != 0 {
+		scope += fmt.Sprint(" ", loss)
+	}
+	return endpoint.IDOf(scope)
 }
+
+// Loss is 0 until the index misses part of the log or is rebuilt, and changes each time.
+func (ix *Index) Loss() int64 { return ix.state().Loss }
 
 // Filter returns the filter in force.
 func (ix *Index) Filter() *Filter { return ix.filter.Load() }
 
-// FilterChanged returns a channel that the next change of filter closes.
-func (ix *Index) FilterChanged() <-chan struct{} { return ix.filterChanged.Next() }
+// ScopeChanged returns a channel that the next change of the filter or the scope closes.
+func (ix *Index) ScopeChanged() <-chan struct{} { return ix.scopeChanged.Next() }
 
 // Configure applies the configuration's filter. A field that was changed at run
 // time keeps that value until the configuration changes the same field.
 func (ix *Index) Configure(configured *Filter) error {
+	if ix.store == nil {
+		if err := ix.open(); err != nil {
+			return err
+		}
+	}
 	return ix.changeFilter(configured.shard, func(s *storedFilter) {
 		if s.Configured.Mode != configured.Mode {
 			s.Current.Mode = configured.Mode
@@ -129,33 +145,54 @@ func (ix *Index) EditFilter(edit func(*api.Filter)) error {
 func (ix *Index) changeFilter(share shard.Shard, edit func(*storedFilter)) error {
 	ix.filterMu.Lock()
 	defer ix.filterMu.Unlock()
-	defer ix.filterChanged.Broadcast()
-	previous := ix.Filter()
-	err := ix.write(func(t *txn) error {
-		stored, _, err := filters.Get(t.Tx, filterKey)
+	var next *Filter
+	err := ix.deps.DB.Update(func(tx *store.Tx) error {
+		stored, _, err := filters.Get(tx, filterKey)
 		if err != nil {
 			return err
 		}
-		was := stored.Current
-		was.Signals, was.Collections, was.Excludes = slices.Clone(was.Signals), slices.Clone(was.Collections), slices.Clone(was.Excludes)
 		edit(&stored)
-		if t.filter, err = NewFilter(stored.Current, share); err != nil {
-			return err
+		if next, err = NewFilter(stored.Current, share); err == nil {
+			stored.filterSpec = next.spec()
+			filters.Put(tx, filterKey, stored)
 		}
-		// Under the write lock, so that no later transaction applies the old filter.
-		ix.filter.Store(t.filter)
-		resharded := stored.Shard != share.String()
-		stored.Current, stored.Shard = t.filter.Filter, share.String()
-		filters.Put(t.Tx, filterKey, stored)
-		return t.reactTo(was, resharded)
+		return err
 	})
 	if err != nil {
-		ix.filter.Store(previous)
+		return err
+	}
+	ix.filter.Store(next)
+	ix.scopeChanged.Broadcast()
+	if ix.isReady() {
+		_ = ix.reflectFilter() // the change stands, and this is tried again with each tick
+	}
+	return nil
+}
+
+func (f *Filter) spec() filterSpec { return filterSpec{f.Filter, f.shard.String()} }
+
+// reflectFilter brings tracked repos in line with the filter in force.
+func (ix *Index) reflectFilter() error {
+	filter := ix.Filter()
+	if filter == ix.reflected.Load() {
+		return nil
+	}
+	err := ix.write(func(t *txn) error {
+		was, err := reflectedFilter.get(t.Tx)
+		if err == nil {
+			err = t.reactTo(was.Current, was.Shard != t.filter.shard.String())
+		}
+		if err != nil {
+			return err
+		}
+		return reflectedFilter.put(t.Tx, was, t.filter.spec())
+	})
+	if err == nil {
+		ix.reflected.Store(filter)
 	}
 	return err
 }
 
-// reactTo brings tracked repos in line with a filter that has replaced was.
 func (t *txn) reactTo(was api.Filter, resharded bool) error {
 	is := t.filter
 	lostSignal := slices.ContainsFunc(was.Signals, func(s string) bool { return !slices.Contains(is.Signals, s) })
@@ -167,65 +204,9 @@ func (t *txn) reactTo(was api.Filter, resharded bool) error {
 		t.startSweep(s)
 	}
 	for _, did := range slices.Concat(was.Excludes, is.Excludes) {
-		if err := t.edit(syntax.DID(did), func(r *repo) error { t.review(r, sweep{}); return nil }); err != nil {
+		if err := t.edit(syntax.DID(did), func(r *repo) error { return t.review(r, sweep{}) }); err != nil {
 			return err
 		}
 	}
 	return nil
-}
-
-// sweep is a pass over every repo, which goes on after a restart.
-type sweep struct {
-	Resync  bool   `json:"resync"`
-	Recheck bool   `json:"recheck"`
-	After   string `json:"after"`
-}
-
-func (t *txn) startSweep(s sweep) {
-	if t.Sweep != nil {
-		s.Resync, s.Recheck = s.Resync || t.Sweep.Resync, s.Recheck || t.Sweep.Recheck
-	}
-	t.Sweep = &s
-}
-
-func (t *txn) review(r *repo, s sweep) {
-	switch {
-	case !t.filter.admits(r.did):
-		r.untrack()
-	case !r.tracked:
-		if r.pinned {
-			r.track(Urgent)
-		}
-	default:
-		if s.Recheck && !r.pinned {
-			r.unchecked = true
-			r.schedule(min(r.class, Crawled))
-		}
-		if s.Resync {
-			r.resync(Crawled)
-		}
-	}
-}
-
-func (ix *Index) runSweep(ctx context.Context) {
-	for ctx.Err() == nil && ix.state().Sweep != nil {
-		err := ix.write(func(t *txn) error {
-			s := *t.Sweep
-			dids := listRepos(t.Tx, syntax.DID(s.After), sweepChunk)
-			for _, did := range dids {
-				if err := t.edit(did, func(r *repo) error { t.review(r, s); return nil }); err != nil {
-					return err
-				}
-				t.Sweep.After = string(did)
-			}
-			if len(dids) < sweepChunk {
-				t.Sweep = nil
-			}
-			return nil
-		})
-		if err != nil {
-			ix.deps.Log.Debug("reviewing tracked accounts failed; retrying", zap.Error(err))
-			return
-		}
-	}
 }

@@ -1,15 +1,17 @@
 package index
 
 import (
-	"bytes"
 	"encoding/json"
 	"net/http"
+	"slices"
+	"strings"
 
 	"github.com/bluesky-social/indigo/atproto/syntax"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/dagcbor"
-	"github.com/caddy-hydrant/caddy-hydrant/store"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/index/kv"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
 )
 
 // maxPageBytes ends a page of large records early.
@@ -28,48 +30,73 @@ type RecordPage struct {
 	Records []Record `json:"records"`
 }
 
-// served returns the error for an account whose records are not served.
-func (ix *Index) served(tx *store.Tx, did syntax.DID) error {
+// served loads an account whose records are served, or returns why they are not.
+func (ix *Index) served(tx *kv.Tx, did syntax.DID) (repo, error) {
 	r, err := loadRepo(tx, did)
+	if err != nil {
+		return r, err
+	}
+	withheld, err := ix.Withheld(did)
 	switch {
 	case err != nil:
-		return err
-	case ix.deps.Accounts.IsTakenDown(did):
-		return api.RepoError(string(did), api.StatusTakenDown)
+	case withheld.Inactive:
+		err = api.RepoError(string(did), withheld.Status)
 	case r.tracked && r.Inactive:
-		return api.RepoError(string(did), r.Status)
+		err = api.RepoError(string(did), r.Status)
 	case !r.tracked:
-		return api.RepoError(string(did), "not in this index")
-	case r.rev == "":
-		return api.RepoError(string(did), "not fetched yet")
+		err = api.RepoError(string(did), "not in this index")
+	case !r.readable:
+		err = api.RepoError(string(did), "not fetched yet")
 	}
-	return nil
+	return r, err
 }
 
-func (ix *Index) viewRepo(did syntax.DID, read func(*store.Tx) error) error {
-	return ix.deps.DB.View(func(tx *store.Tx) error {
-		if err := ix.served(tx, did); err != nil {
+// Withheld returns the standing of an account that the operator or a relay holds
+// back, which its PDS cannot change. For any other it returns an active one.
+func (ix *Index) Withheld(did syntax.DID) (account.Standing, error) {
+	a, err := ix.deps.Accounts.Get(did)
+	if s := a.Standing(); s.Inactive && s.Status != api.StatusDeleted && s.Status != api.StatusDeactivated {
+		return s, err
+	}
+	return account.Standing{}, err
+}
+
+func (ix *Index) viewRepo(did syntax.DID, read func(*kv.Tx, *repo) error) error {
+	return ix.view(func(tx *kv.Tx) error {
+		r, err := ix.served(tx, did)
+		if err != nil {
 			return err
 		}
-		return read(tx)
+		return read(tx, &r)
 	})
 }
 
-func serveRecord(key, raw []byte) (Record, error) {
+// Incomplete returns the state of a served account whose records may differ from its PDS's, and otherwise "".
+func (ix *Index) Incomplete(did syntax.DID) (state string) {
+	_ = ix.viewRepo(did, func(_ *kv.Tx, r *repo) error { // the query itself reports a failure
+		if r.stale() {
+			state = ix.stateOf(r)
+		}
+		return nil
+	})
+	return state
+}
+
+func serveRecord(did syntax.DID, collection syntax.NSID, rkey string, raw []byte) (Record, error) {
 	rec, err := decodeRecord(raw)
 	if err != nil {
 		return Record{}, err
 	}
 	value, err := dagcbor.AppendJSON(nil, rec.cbor)
-	return Record{URI: "at://" + string(bytes.Replace(key, []byte{0}, []byte{'/'}, 1)), CID: rec.cid.String(), Value: value}, err
+	return Record{URI: "at://" + string(did) + "/" + string(collection) + "/" + rkey, CID: rec.cid().String(), Value: value}, err
 }
 
 // GetRecord returns one record. If cid is given, the record must have it.
 func (ix *Index) GetRecord(did syntax.DID, collection syntax.NSID, rkey syntax.RecordKey, cid string) (rec Record, err error) {
-	key := joinKey(did, string(collection)+"/"+string(rkey))
-	err = ix.viewRepo(did, func(tx *store.Tx) (err error) {
-		if raw := tx.Get(recordsBucket, key); raw != nil {
-			if rec, err = serveRecord(key, raw); err != nil || cid == "" || cid == rec.CID {
+	err = ix.viewRepo(did, func(tx *kv.Tx, r *repo) (err error) {
+		p := place{shelf{r.number, ix.collectionNumber(tx, string(collection))}, string(rkey)}
+		if raw := tx.Get(p.key(recordSpace)); raw != nil {
+			if rec, err = serveRecord(did, collection, p.rkey, raw); err != nil || cid == "" || cid == rec.CID {
 				return err
 			}
 		}
@@ -82,14 +109,14 @@ func (ix *Index) GetRecord(did syntax.DID, collection syntax.NSID, rkey syntax.R
 // does, or by rising key if reverse is set. The cursor is a record key.
 func (ix *Index) ListRecords(did syntax.DID, collection syntax.NSID, cursor string, limit int, reverse bool) (RecordPage, error) {
 	page := RecordPage{Records: []Record{}}
-	prefix := joinKey(did, collection+"/")
-	err := ix.viewRepo(did, func(tx *store.Tx) error {
-		at := append(bytes.Clone(prefix), cursor...)
-		scan := tx.ScanBack(recordsBucket, prefix, at)
+	err := ix.viewRepo(did, func(tx *kv.Tx, r *repo) error {
+		s := shelf{r.number, ix.collectionNumber(tx, string(collection))}
+		prefix, at := s.key(recordSpace), place{s, cursor}.key(recordSpace)
+		scan := tx.ScanBack(prefix, at)
 		if reverse {
-			scan = tx.Scan(recordsBucket, prefix, append(at, 0))
+			scan = tx.Scan(prefix, successor(at))
 		} else if cursor == "" {
-			scan = tx.ScanBack(recordsBucket, prefix, append(at, 0xff))
+			scan = tx.ScanBack(prefix, append(at, 0xff))
 		}
 		size, last := 0, ""
 		for key, raw := range scan {
@@ -97,46 +124,41 @@ func (ix *Index) ListRecords(did syntax.DID, collection syntax.NSID, cursor stri
 				page.Cursor = last
 				break
 			}
-			rec, err := serveRecord(key, raw)
+			last = placeIn(key).rkey
+			rec, err := serveRecord(did, collection, last, raw)
 			if err != nil {
 				return err
 			}
-			page.Records, size, last = append(page.Records, rec), size+len(rec.Value), string(key[len(prefix):])
+			page.Records, size = append(page.Records, rec), size+len(rec.Value)
 		}
 		return nil
 	})
 	return page, err
 }
 
-// Collections returns the collections of which the index holds a record for the account.
+// Collections returns the collections of which the index holds a record for the account, in the order of its tree.
 func (ix *Index) Collections(did syntax.DID) ([]string, error) {
-	collections, prefix := []string{}, joinKey(did, "")
-	err := ix.viewRepo(did, func(tx *store.Tx) error {
-		for from := prefix; from != nil; {
-			scan := tx.Scan(recordsBucket, prefix, from)
-			from = nil
-			for key := range scan {
-				collection, _, _ := bytes.Cut(key[len(prefix):], []byte{'/'})
-				collections = append(collections, string(collection))
-				from = joinKey(did, string(collection)+"/\xff")
-				break
-			}
+	collections := []string{}
+	err := ix.viewRepo(did, func(tx *kv.Tx, r *repo) error {
+		for key := range tx.Scan(countSpace.number(r.number), nil) {
+			collections = append(collections, string(tx.Get(nameSpace.number(numberIn(key[5:])))))
 		}
 		return nil
 	})
+	slices.SortFunc(collections, func(a, b string) int { return strings.Compare(a+"/", b+"/") })
 	return collections, err
 }
 
 // ReposWith returns up to limit served accounts after after that have the collection.
 func (ix *Index) ReposWith(collection syntax.NSID, after syntax.DID, limit int) (dids []syntax.DID, err error) {
-	prefix := joinKey(collection, "")
-	err = ix.deps.DB.View(func(tx *store.Tx) error {
-		for key := range tx.Scan(collectionsBucket, prefix, append(joinKey(collection, after), 0)) {
+	err = ix.view(func(tx *kv.Tx) error {
+		prefix := memberSpace.number(ix.collectionNumber(tx, string(collection)))
+		for key := range tx.Scan(prefix, successor(append(slices.Clone(prefix), after...))) {
 			if len(dids) == limit {
 				break
 			}
-			if did := syntax.DID(key[len(prefix):]); ix.served(tx, did) == nil {
-				dids = append(dids, did)
+			if r, err := ix.served(tx, syntax.DID(key[len(prefix):])); err == nil {
+				dids = append(dids, r.did)
 			}
 		}
 		return nil
@@ -144,36 +166,37 @@ func (ix *Index) ReposWith(collection syntax.NSID, after syntax.DID, limit int) 
 	return dids, err
 }
 
-func listRepos(tx *store.Tx, after syntax.DID, limit int) (dids []syntax.DID) {
-	for key := range tx.Scan(reposBucket, nil, joinKey(after, "")) {
-		if len(dids) == limit {
-			break
-		}
-		dids = append(dids, syntax.DID(key))
-	}
-	return dids
-}
-
 // DIDs returns up to limit accounts after after of which the index knows.
 func (ix *Index) DIDs(after syntax.DID, limit int) (dids []syntax.DID, err error) {
-	err = ix.deps.DB.View(func(tx *store.Tx) error { dids = listRepos(tx, after, limit); return nil })
+	err = ix.view(func(tx *kv.Tx) error {
+		for key := range tx.Scan(repoSpace.all(), successor(repoSpace.did(after))) {
+			r, err := loadRepo(tx, syntax.DID(key[1:]))
+			if err != nil || len(dids) == limit {
+				return err
+			}
+			if r.known() {
+				dids = append(dids, r.did)
+			}
+		}
+		return nil
+	})
 	return dids, err
 }
 
 // Describe adds what the index knows of an account, and reports whether it knows any.
 func (ix *Index) Describe(out *api.Repo) (known bool, err error) {
 	var r repo
-	err = ix.deps.DB.View(func(tx *store.Tx) (err error) {
+	err = ix.view(func(tx *kv.Tx) (err error) {
 		r, err = loadRepo(tx, syntax.DID(out.DID))
 		return err
 	})
-	if err != nil || r == (repo{did: r.did}) {
+	if err != nil || !r.known() {
 		return false, err
 	}
 	out.Tracked = r.tracked
 	out.Index = &api.RepoIndex{State: ix.stateOf(&r), Rev: string(r.rev), Records: r.records, Attempts: r.attempts}
-	if string(r.rev) > out.Rev {
-		out.Rev, out.Data = string(r.rev), r.data.String()
+	if string(r.head) > out.Rev {
+		out.Rev, out.Data = string(r.head), r.data.String()
 	}
 	if r.tracked && r.Inactive && out.Status == api.StatusActive {
 		out.Status = api.StatusName(false, r.Status)
@@ -187,15 +210,17 @@ func (ix *Index) Describe(out *api.Repo) (known bool, err error) {
 func (ix *Index) stateOf(r *repo) string {
 	_, fetching := ix.fetching.Load(r.did)
 	switch {
-	case !r.tracked && !r.unchecked:
+	case r.unwanted():
 		return "untracked"
 	case r.Inactive:
 		return "inactive"
-	case !r.stale && r.tracked:
+	case !r.stale() && r.tracked:
 		return "synced"
+	case r.partial:
+		return "partial"
 	case fetching:
 		return "fetching"
-	case r.class == Audit:
+	case r.lane.Class == Audit:
 		return "failed"
 	}
 	return "queued"

@@ -1,8 +1,8 @@
 package index
 
 import (
+	"bytes"
 	"errors"
-	"strings"
 
 	"github.com/bluesky-social/indigo/atproto/syntax"
 
@@ -10,48 +10,50 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/dagcbor"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/codec"
-	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
 
-const (
-	// recordsBucket is keyed by DID, NUL, collection/rkey.
-	recordsBucket store.Bucket = "index_records"
-	// collectionsBucket is keyed by collection, NUL, DID.
-	collectionsBucket store.Bucket = "index_collections"
-)
-
-func joinKey[A, B ~string](first A, second B) []byte {
-	key := make([]byte, 0, len(first)+1+len(second))
-	return append(append(append(key, first...), 0), second...)
+// content is a record's value. It is empty where there is no record.
+type content struct {
+	cbor []byte
+	// raw is all of the CID that does not follow from the bytes: that it calls them raw.
+	raw bool
 }
 
-// record is a stored record, with what its one event in the stream says.
+const rawCodec = 0x55
+
+func contentOf(cid car.CID, cbor []byte) content { return content{cbor, cid[1] == rawCodec} }
+
+func (c content) exists() bool { return len(c.cbor) > 0 }
+
+func (c content) equal(other content) bool { return c.raw == other.raw && bytes.Equal(c.cbor, other.cbor) }
+
+func (c content) cid() car.CID {
+	cid := car.Sum(c.cbor)
+	if c.raw {
+		cid[1] = rawCodec
+	}
+	return cid
+}
+
+// record is a stored record, with what its one event in the stream says. Without
+// content it is a grave. The zero value is a place that was never used.
 type record struct {
 	eventID      int64
 	live, update bool
 	rev          syntax.TID
-	cid          car.CID
-	cbor         []byte
+	content
 }
 
-func (r *record) encode() []byte {
-	w := make(codec.Writer, 0, 64+len(r.cbor))
-	return append(w.Int(r.eventID).Flags(r.live, r.update).Text(string(r.rev)).Bytes(r.cid[:]), r.cbor...)
+func (r *record) encode(buf codec.Writer) []byte {
+	return append(buf.Int(r.eventID).Flags(r.live, r.update, r.raw).Text(string(r.rev)), r.cbor...)
 }
 
 func decodeRecord(raw []byte) (r record, err error) {
 	in := codec.NewReader(raw)
 	r.eventID = in.Int()
-	in.Flags(&r.live, &r.update)
-	r.rev, r.cid, r.cbor = syntax.TID(in.Text()), car.FromBytes(in.Bytes()), in.Rest()
+	in.Flags(&r.live, &r.update, &r.raw)
+	r.rev, r.cbor = syntax.TID(in.Text()), in.Rest()
 	return r, in.Err()
-}
-
-// change is a record to write, or to remove if it has no cid.
-type change struct {
-	path string
-	cid  car.CID
-	cbor []byte
 }
 
 // keepable returns an error for a record that cannot be served.
@@ -63,61 +65,102 @@ func keepable(cbor []byte, scratch *[]byte) (err error) {
 	return err
 }
 
-// apply makes one change, with its event, unless it is no change at all.
-func (t *txn) apply(r *repo, c change, rev syntax.TID, live bool) error {
-	key := joinKey(r.did, c.path)
-	raw := t.Get(recordsBucket, key)
-	if raw != nil {
-		old, err := decodeRecord(raw)
-		if err != nil || old.cid == c.cid {
-			return err
+// at returns what is at a place.
+func (t *txn) at(r *repo, p place) (record, error) {
+	if t.count(r, p.shelf).is > 0 {
+		if raw := t.Get(p.key(recordSpace)); raw != nil {
+			return decodeRecord(raw)
 		}
-		t.retract(old.eventID)
-		r.bytes -= int64(len(old.cbor))
 	}
-	collection, _, _ := strings.Cut(c.path, "/")
-	switch {
-	case c.cid.Defined():
-		next := record{eventID: t.emit(event{kind: eventRecord, did: r.did, text: c.path}), live: live, update: raw != nil, rev: rev, cid: c.cid, cbor: c.cbor}
-		t.Put(recordsBucket, key, next.encode())
-		r.bytes += int64(len(c.cbor))
-		if raw == nil {
-			r.records++
-			t.Records++
-			if member := joinKey(collection, r.did); t.Get(collectionsBucket, member) == nil {
-				t.Put(collectionsBucket, member, []byte{1})
-			}
-		}
-	case raw != nil:
-		t.emit(event{kind: eventDelete, did: r.did, text: c.path, flag: live, rev: rev})
-		t.Delete(recordsBucket, key)
-		r.records--
-		t.Records--
-		t.emptied = append(t.emptied, membership{r.did, collection})
-	}
-	return nil
+	return t.graveAt(r, p)
 }
 
-// membership says that an account has a collection.
-type membership struct {
-	did        syntax.DID
-	collection string
+func (t *txn) graveAt(r *repo, p place) (record, error) {
+	if r.graves > 0 {
+		if raw := t.Get(p.key(graveSpace)); raw != nil {
+			return decodeRecord(raw)
+		}
+	}
+	return record{}, nil
 }
 
-// dropEmptied removes the memberships whose last record has gone. It runs once
-// at the end of a transaction, since scanning past deleted keys is slow until then.
-func (t *txn) dropEmptied() {
-	for i, m := range t.emptied {
-		if i > 0 && m == t.emptied[i-1] {
+// change replaces old with a record or a grave, under a new id.
+func (t *txn) change(r *repo, p place, old record, c content, rev syntax.TID, live bool) {
+	t.replace(r, p, old, record{eventID: t.nextID(), live: live, update: old.exists() && c.exists(), rev: rev, content: c})
+}
+
+// replace is the only way in which a place changes, so whatever follows from
+// records is kept here: the one event of each place, the counts and the members.
+func (t *txn) replace(r *repo, p place, old, next record) {
+	t.retract(old.eventID)
+	if old.exists() {
+		t.tally(r, p, old, -1)
+		if !next.exists() {
+			t.Delete(p.key(recordSpace))
+		}
+		if !old.equal(next.content) {
+			t.soil(r)
+		}
+	} else if old.eventID != 0 {
+		r.graves--
+		t.Delete(p.key(graveSpace))
+	}
+	t.scratch = next.encode(t.scratch[:0])
+	if next.exists() {
+		t.tally(r, p, next, +1)
+		t.Put(p.key(recordSpace), t.scratch)
+		t.putEvent(next.eventID, event{kind: eventRecord, place: p})
+	} else {
+		r.graves++
+		t.Put(p.key(graveSpace), t.scratch)
+		t.putEvent(next.eventID, event{kind: eventDelete, place: p, flag: next.live, text: string(next.rev)})
+	}
+}
+
+func (t *txn) tally(r *repo, p place, rec record, sign int64) {
+	r.records, r.bytes, t.Records = r.records+sign, r.bytes+sign*int64(len(rec.cbor)), t.Records+sign
+	t.count(r, p.shelf).is += sign
+}
+
+// count is how many records a shelf had before the transaction, and has now.
+type count struct {
+	did     syntax.DID
+	was, is int64
+}
+
+func (t *txn) count(r *repo, s shelf) *count {
+	if t.counts[s] == nil {
+		n := intIn(t.Get(s.key(countSpace)))
+		t.counts[s] = &count{r.did, n, n}
+	}
+	return t.counts[s]
+}
+
+func (t *txn) saveCounts() {
+	for s, c := range t.counts {
+		member := append(memberSpace.number(s.collection), c.did...)
+		switch {
+		case c.is == c.was:
 			continue
+		case c.is == 0:
+			t.Delete(member)
+		case c.was == 0:
+			t.Put(member, nil)
 		}
-		empty := true
-		for range t.Scan(recordsBucket, joinKey(m.did, m.collection+"/"), nil) {
-			empty = false
-			break
-		}
-		if empty {
-			t.Delete(collectionsBucket, joinKey(m.collection, m.did))
-		}
+		t.putInt(s.key(countSpace), c.is)
 	}
+}
+
+// putInt stores 0 as nothing, which intIn reads as 0.
+func (t *txn) putInt(key []byte, n int64) {
+	if n == 0 {
+		t.Delete(key)
+	} else {
+		t.Put(key, codec.Writer{}.Int(n))
+	}
+}
+
+func intIn(raw []byte) int64 {
+	in := codec.NewReader(raw)
+	return in.Int()
 }

@@ -2,81 +2,92 @@ package index
 
 import (
 	"bytes"
-	"cmp"
 	"context"
+	"time"
 
 	"github.com/bluesky-social/indigo/atproto/syntax"
-	"go.uber.org/zap"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
-	"github.com/caddy-hydrant/caddy-hydrant/store"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/index/kv"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/codec"
 )
 
-// republishBucket maps a DID to the last path that has been sent again, while more are to come.
-const republishBucket store.Bucket = "index_republish"
-
-// republishAtOnce keeps a change of status from costing more than a commit can.
-// The rest is done in the background, where quick changes merge into one.
-const republishAtOnce int = firehose.MaxOps
-
-// republish moves the events of up to limit of a repo's records, those after
-// the path after, to the end of the stream.
-func (t *txn) republish(did syntax.DID, after string, limit int) error {
-	var (
-		prefix = joinKey(did, "")
-		keys   [][]byte
-		size   int
-		more   bool
-	)
-	for key, raw := range t.Scan(recordsBucket, prefix, append(joinKey(did, after), 0)) {
-		if more = len(keys) == limit || size > limit*(chunkBytes/chunkRecords); more {
-			break
-		}
-		keys, size = append(keys, bytes.Clone(key)), size+len(raw)
+// republish has the events of a repo's records moved to the end of the stream.
+// A change of status may cost no more than a commit can, so for a larger repo
+// that is done in the background, where quick changes merge into one.
+func (t *txn) republish(r *repo) error {
+	if r.records <= firehose.MaxOps && r.bytes <= firehose.MaxRecord {
+		t.Delete(republishSpace.did(r.did))
+		_, err := t.resend(r, nil)
+		return err
 	}
-	for _, key := range keys {
-		rec, err := decodeRecord(t.Get(recordsBucket, key))
-		if err != nil {
-			return err
-		}
-		after = string(key[len(prefix):])
-		t.retract(rec.eventID)
-		rec.eventID, rec.live, rec.update = t.emit(event{kind: eventRecord, did: did, text: after}), false, false
-		t.Put(recordsBucket, key, rec.encode())
-	}
-	if more {
-		t.Put(republishBucket, []byte(did), []byte(after))
-	} else {
-		t.Delete(republishBucket, []byte(did))
-	}
+	now := time.Now()
+	t.planRepublishing(r.did, now.Add(republishBackoff(t.ix.deps.Timing.Tick).wait(r.republishes, now)), nil)
 	return nil
 }
 
-// finishRepublishing gives each unfinished repo one chunk in turn, until none is left.
-func (ix *Index) finishRepublishing(ctx context.Context) {
-	for ctx.Err() == nil {
+func (t *txn) planRepublishing(did syntax.DID, due time.Time, from []byte) {
+	t.Put(republishSpace.did(did), codec.Writer{}.Int(due.UnixMilli()).Bytes(from))
+}
+
+// resend gives new ids to a chunk of records, and returns the key of the next, if there is one.
+func (t *txn) resend(r *repo, from []byte) (next []byte, err error) {
+	records, size := 0, 0
+	for key, raw := range t.Scan(recordSpace.number(r.number), from) {
+		if records == chunkRecords || size > chunkBytes {
+			return bytes.Clone(key), nil
+		}
+		old, err := decodeRecord(raw)
+		if err != nil {
+			return nil, err
+		}
+		t.replace(r, placeIn(key), old, record{eventID: t.nextID(), rev: old.rev, content: old.content})
+		records, size = records+1, size+len(raw)
+	}
+	return nil, nil
+}
+
+// finishRepublishing gives each repo that is due one chunk in turn, until none is left.
+func (ix *Index) finishRepublishing(ctx context.Context) error {
+	for {
 		var dids []syntax.DID
-		err := ix.deps.DB.View(func(tx *store.Tx) error {
-			for did := range tx.Scan(republishBucket, nil, nil) {
-				dids = append(dids, syntax.DID(did))
+		err := ix.store.View(func(tx *kv.Tx) error {
+			for key, plan := range tx.Scan(republishSpace.all(), nil) {
+				if intIn(plan) <= time.Now().UnixMilli() {
+					dids = append(dids, syntax.DID(key[1:]))
+				}
 			}
 			return nil
 		})
+		if err != nil || len(dids) == 0 {
+			return err
+		}
 		for _, did := range dids {
-			if err = cmp.Or(err, ctx.Err()); err == nil {
-				err = ix.write(func(t *txn) error {
-					if after := t.Get(republishBucket, []byte(did)); after != nil {
-						return t.republish(did, string(after), chunkRecords)
-					}
-					return nil
-				})
+			if err := ctx.Err(); err != nil {
+				return err
+			}
+			if err := ix.write(func(t *txn) error { return t.edit(did, t.continueRepublishing) }); err != nil {
+				return err
 			}
 		}
-		if err != nil {
-			ix.deps.Log.Debug("sending records again failed; retrying", zap.Error(err))
-		}
-		if err != nil || len(dids) == 0 {
-			return
-		}
 	}
+}
+
+func (t *txn) continueRepublishing(r *repo) error {
+	plan, now := codec.NewReader(t.Get(republishSpace.did(r.did))), time.Now()
+	dueMS, from := plan.Int(), plan.Bytes()
+	if dueMS > now.UnixMilli() {
+		return nil
+	}
+	if t.Delete(republishSpace.did(r.did)); dueMS == 0 || !r.visible() {
+		return nil // its next return starts over
+	}
+	if len(from) == 0 {
+		r.republishes = republishBackoff(t.ix.deps.Timing.Tick).done(r.republishes, now)
+	}
+	next, err := t.resend(r, from)
+	if next != nil {
+		t.planRepublishing(r.did, now, next)
+	}
+	return err
 }

@@ -14,98 +14,95 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/verify"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
-	"github.com/caddy-hydrant/caddy-hydrant/store"
-)
-
-// A repository is applied in chunks of at most this size, each atomic with its
-// events, so that a large one holds neither memory nor the write lock.
-const (
-	chunkRecords = 5000
-	chunkBytes   = 8 << 20
 )
 
 // MaxRepoBytes is the largest repository that is fetched.
 const MaxRepoBytes = 1 << 30
 
-var errOvertaken = errors.New("the job was overtaken")
+var (
+	// ErrBehind means that an export is older than what the firehose had shown before it was asked for.
+	ErrBehind    = errors.New("the PDS is behind")
+	errOvertaken = errors.New("the job was overtaken")
+)
 
-// Fetching marks the start of a download. Until done is called, the account's
-// live commits are kept, to be applied after it.
+// Fetching marks the start of a download.
 func (ix *Index) Fetching(did syntax.DID) (done func()) {
 	ix.fetching.Store(did, true)
 	return func() { ix.fetching.Delete(did) }
 }
 
-// differ turns a repo's stored records into those of a snapshot, given in order.
-type differ struct {
-	ix  *Index
-	job Job
-	rev syntax.TID
-	// standing is what the repo's PDS has just shown.
-	standing account.Standing
-	// done is the last path that has been dealt with.
-	done  string
-	chunk []change
-	bytes int
-}
-
-// Apply makes the index equal a verified repository, and emits the difference.
+// Apply makes the index equal a verified repository, apart from what later
+// commits have changed, and emits the difference. After ErrBehind the job goes on.
 func (ix *Index) Apply(ctx context.Context, job Job, snapshot *verify.Repo) error {
-	d := &differ{ix: ix, job: job, rev: snapshot.Commit.Rev}
+	commit := &snapshot.Commit
+	d := newDiffer(ix, job, commit.Rev, func(t *txn, r *repo) bool {
+		t.setStanding(r, account.Standing{})
+		if !r.stale() && r.head > commit.Rev {
+			t.rest(r)
+			return false
+		}
+		// The commits up to the export's are in it, and may not be applied over it.
+		if r.refetch = true; commit.Rev >= r.head {
+			r.jump(commit.Rev, commit.Data)
+		}
+		return true
+	})
 	filter := ix.Filter()
 	var scratch []byte
-	err := snapshot.Walk(ctx, func(key []byte, cid car.CID) (err error) {
-		c := change{path: string(key), cid: cid}
-		if collection, _, _ := strings.Cut(c.path, "/"); !filter.collections.Allows(collection) {
+	err := snapshot.Walk(ctx, func(key []byte, cid car.CID) error {
+		path := string(key)
+		collection, rkey, _ := strings.Cut(path, "/")
+		if !filter.collections.Allows(collection) {
 			return nil
 		}
-		if c.cbor, err = snapshot.Block(cid); err != nil {
+		cbor, err := snapshot.Block(cid)
+		if err != nil {
 			return err
 		}
-		if firehose.CheckPath(c.path) != nil || keepable(c.cbor, &scratch) != nil {
+		if firehose.CheckPath(path) != nil || keepable(cbor, &scratch) != nil {
 			ix.skipped.Add(1)
 			return nil //nolint:nilerr // a bad record costs only itself
 		}
-		d.chunk, d.bytes = append(d.chunk, c), d.bytes+len(c.cbor)
-		if len(d.chunk) < chunkRecords && d.bytes < chunkBytes {
-			return nil
-		}
-		return d.flush(nil)
+		return d.add(collection, item{rkey, contentOf(cid, cbor)})
 	})
+	behind := !job.gap.closedBy(commit.Rev, commit.Data)
 	if err == nil {
-		err = d.flush(func(t *txn, r *repo) error { return t.synced(r, &snapshot.Commit) })
+		err = d.finish(func(t *txn, r *repo) {
+			r.fill(commit.Rev, commit.Data)
+			r.refetch, r.readable, r.partial = false, true, false
+			r.refetches = refetchBackoff(ix.deps.Timing.Retry, r.records).done(r.refetches, time.Now())
+			if behind = behind && r.gap.open(); !behind {
+				r.attempts, r.failure = 0, api.Rejection{}
+				t.rest(r)
+				t.hurry(r)
+			}
+		})
 	}
-	if err == nil {
-		ix.backfilled.Add(1)
+	if err != nil {
+		return ignoreOvertaken(err)
 	}
-	return ignoreOvertaken(err)
-}
-
-func (t *txn) synced(r *repo, commit *verify.Commit) error {
-	attempts := r.attempts
-	r.rev, r.data, r.stale, r.attempts, r.failure = commit.Rev, commit.Data, false, 0, api.Rejection{}
-	t.ix.rest(r)
-	if err := t.applyHeld(r); err != nil {
-		return err
-	}
-	if r.rev < r.wantRev {
-		r.stale, r.attempts, r.class = true, attempts, Urgent
-		detail := fmt.Sprintf("the PDS served rev %s, but the firehose has shown %s", r.rev, r.wantRev)
-		t.retry(r, api.Rejection{At: time.Now().Unix(), Reason: "behind", Detail: detail}, 0)
+	if ix.backfilled.Add(1); behind {
+		return fmt.Errorf("%w: it served rev %s, but the firehose has shown %s", ErrBehind, commit.Rev, job.gap.before)
 	}
 	return nil
 }
 
 // Purge removes a repo's records, and emits their deletion: either it is no
-// longer tracked, or its PDS has confirmed that it is deleted.
+// longer tracked, or its PDS or its DID has confirmed that it is deleted.
 func (ix *Index) Purge(job Job) error {
-	d := &differ{ix: ix, job: job, rev: job.Rev, standing: account.Standing{Inactive: true, Status: api.StatusDeleted}}
-	return ignoreOvertaken(d.flush(func(t *txn, r *repo) error {
-		t.takeHeld(r)
+	d := newDiffer(ix, job, job.head, func(t *txn, r *repo) bool {
+		if r.tracked {
+			t.setStanding(r, account.Standing{Inactive: true, Status: api.StatusDeleted})
+		}
+		t.forget(r)
+		r.readable, r.partial = false, false
+		return true
+	})
+	return ignoreOvertaken(d.finish(func(t *txn, r *repo) {
 		t.retract(r.identityID)
-		r.rev, r.data, r.wantRev, r.identityID, r.attempts = "", car.CID{}, "", 0, 0
-		ix.rest(r)
-		return nil
+		t.forget(r)
+		r.identityID, r.attempts = 0, 0
+		t.rest(r)
 	}))
 }
 
@@ -114,77 +111,4 @@ func ignoreOvertaken(err error) error {
 		return nil
 	}
 	return err
-}
-
-// flush writes the chunk, and removes the stored records that lie among its
-// own. Given last, it removes all that follow them too, and ends with last.
-func (d *differ) flush(last func(*txn, *repo) error) error {
-	for more := true; more; {
-		var (
-			done     string
-			outdated bool
-		)
-		current, err := d.ix.step(d.job, func(t *txn, r *repo) error {
-			if r.tracked {
-				t.setStanding(r, d.standing)
-			}
-			// A repo whose chain is whole takes live commits during a download, and may be ahead of it.
-			if outdated = r.visible() && !r.stale && r.rev > d.rev; outdated {
-				d.ix.rest(r)
-				return nil
-			}
-			r.stale = true
-			var changes []change
-			changes, done, more = d.withRemovals(t.Tx, last != nil)
-			t.Pack(recordsBucket)
-			for _, c := range changes {
-				if err := t.apply(r, c, d.rev, false); err != nil {
-					return err
-				}
-			}
-			if more || last == nil {
-				return nil
-			}
-			return last(t, r)
-		})
-		if err != nil {
-			return err
-		}
-		if !current || outdated {
-			return errOvertaken
-		}
-		for d.done = done; len(d.chunk) > 0 && d.chunk[0].path <= done; {
-			d.chunk = d.chunk[1:]
-		}
-	}
-	d.chunk, d.bytes = nil, 0
-	return nil
-}
-
-// withRemovals merges the chunk with removals of the stored paths that it
-// lacks. If those are many it stops early, at the path done, and reports more.
-func (d *differ) withRemovals(tx *store.Tx, toEnd bool) (changes []change, done string, more bool) {
-	prefix, rest := joinKey(d.job.DID, ""), d.chunk
-	for key := range tx.Scan(recordsBucket, prefix, append(joinKey(d.job.DID, d.done), 0)) {
-		path := string(key[len(prefix):])
-		for len(rest) > 0 && rest[0].path < path {
-			changes, rest = append(changes, rest[0]), rest[1:]
-		}
-		switch {
-		case len(rest) > 0 && rest[0].path == path:
-			changes, rest = append(changes, rest[0]), rest[1:]
-			continue
-		case len(rest) == 0 && !toEnd:
-		default:
-			if changes = append(changes, change{path: path}); len(changes) < 2*chunkRecords {
-				continue
-			}
-			return changes, path, true
-		}
-		break
-	}
-	if changes, done = append(changes, rest...), d.done; len(changes) > 0 {
-		done = changes[len(changes)-1].path
-	}
-	return changes, done, false
 }

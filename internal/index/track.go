@@ -1,66 +1,28 @@
 package index
 
 import (
-	"slices"
+	"context"
 	"time"
 
 	"github.com/bluesky-social/indigo/atproto/syntax"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
-	"github.com/caddy-hydrant/caddy-hydrant/store"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/index/kv"
 )
 
-// Track tracks accounts whatever their collections, and returns those that were not tracked.
-func (ix *Index) Track(dids []syntax.DID) ([]syntax.DID, error) {
-	for _, did := range dids {
-		if !ix.Filter().admits(did) {
-			return nil, api.Conflict("%s is excluded by the filter, or is in another shard", did)
-		}
-	}
-	return ix.editEach(dids, func(r *repo) bool {
-		r.pinned, r.dismissed = true, false
-		return r.track(Urgent)
-	})
-}
-
-// Untrack removes accounts and keeps them from being discovered again. It
-// returns those that were tracked.
-func (ix *Index) Untrack(dids []syntax.DID) ([]syntax.DID, error) {
-	return ix.editEach(dids, func(r *repo) bool {
-		tracked := r.tracked
-		r.pinned, r.dismissed = false, true
-		r.untrack()
-		return tracked
-	})
-}
-
 // Resync has accounts fetched again, and returns those that are tracked.
-func (ix *Index) Resync(dids []syntax.DID) ([]syntax.DID, error) {
-	return ix.editEach(dids, func(r *repo) bool {
-		if r.tracked {
-			r.resync(Urgent)
-		}
-		return r.tracked
-	})
-}
-
-func (ix *Index) editEach(dids []syntax.DID, change func(*repo) bool) (affected []syntax.DID, err error) {
-	// In order, since bbolt splits pages only at commit, and inserting anywhere else is slow.
-	dids = slices.Compact(slices.Sorted(slices.Values(dids)))
-	for chunk := range slices.Chunk(dids, sweepChunk) {
-		err := ix.write(func(t *txn) error {
-			for _, did := range chunk {
-				err := t.edit(did, func(r *repo) error {
-					if change(r) {
-						affected = append(affected, did)
-					}
-					return nil
-				})
-				if err != nil {
-					return err
+func (ix *Index) Resync(dids []syntax.DID) (affected []syntax.DID, err error) {
+	if err := ix.Ready(); err != nil {
+		return nil, err
+	}
+	for chunk := range inChunks(dids) {
+		err := ix.writeDurably(func(t *txn) error {
+			return t.editEach(chunk, func(r *repo) {
+				if r.tracked {
+					r.resync(Urgent)
+					affected = append(affected, r.did)
 				}
-			}
-			return nil
+			})
 		})
 		if err != nil {
 			return nil, err
@@ -69,10 +31,26 @@ func (ix *Index) editEach(dids []syntax.DID, change func(*repo) bool) (affected 
 	return affected, nil
 }
 
-// Offer queues the accounts on one page of a crawl, and saves the crawl's
-// progress with them. signalled says that they are known to have a signal.
-func (ix *Index) Offer(listed []api.ListedRepo, signalled bool, progress func(*store.Tx)) error {
-	return ix.write(func(t *txn) error {
+// ForgetRev makes the index take lower revs from an account, and fetches it again if it is tracked.
+func (ix *Index) ForgetRev(did syntax.DID) error {
+	// A commit that is still to be read would bring the old rev back.
+	if err := ix.catchUp(context.Background(), ix.deps.Events.Head().Seq, ix.deps.Timing.Request); err != nil {
+		return err
+	}
+	return ix.writeDurably(func(t *txn) error {
+		return t.editEach([]syntax.DID{did}, func(r *repo) {
+			if r.tracked {
+				t.forget(r)
+				r.resync(Urgent)
+			}
+		})
+	})
+}
+
+// Offer durably queues the accounts on one page of a crawl. signalled says that
+// they are known to have a signal.
+func (ix *Index) Offer(listed []api.ListedRepo, signalled bool) error {
+	return ix.writeDurably(func(t *txn) error {
 		for _, item := range listed {
 			did, err := syntax.ParseDID(item.DID)
 			if err != nil || !t.filter.admits(did) {
@@ -82,7 +60,6 @@ func (ix *Index) Offer(listed []api.ListedRepo, signalled bool, progress func(*s
 				return err
 			}
 		}
-		progress(t.Tx)
 		return nil
 	})
 }
@@ -92,15 +69,14 @@ func (t *txn) offer(r *repo, item api.ListedRepo, signalled bool) {
 	switch {
 	case r.tracked:
 		// The listing is only a hint: the job asks the account's PDS.
-		if r.class == Audit && (syntax.TID(item.Rev) > r.rev && !inactive || item.Active != nil && inactive != r.Inactive) {
+		if r.lane.Class == Audit && (syntax.TID(item.Rev) > r.head && !inactive || item.Active != nil && inactive != r.Inactive) {
 			r.schedule(Crawled)
 		}
-	case r.dismissed || inactive:
+	case r.choice == dismissed || inactive:
 	case signalled || t.filter.Mode == api.ModeFull:
 		r.track(Crawled)
-	case r.dueMS == 0:
-		r.unchecked = true
-		r.schedule(Crawled)
+	default:
+		r.suspect()
 	}
 }
 
@@ -108,22 +84,37 @@ func (t *txn) offer(r *repo, item api.ListedRepo, signalled bool) {
 // event. The index reads the log a moment later, so what follows a commit with
 // a signal passes for a while without the account being tracked yet.
 func (ix *Index) Wants(did syntax.DID, passedBefore bool, collections []string) bool {
-	var r repo
-	err := ix.deps.DB.View(func(tx *store.Tx) (err error) {
-		r, err = loadRepo(tx, did)
-		return err
-	})
+	r, err := ix.peek(did)
 	filter := ix.Filter()
 	if err != nil || r.tracked {
 		return true
 	}
-	if r.dismissed || !filter.admits(did) {
+	if r.choice == dismissed || !filter.admits(did) {
 		return false
+	}
+	if r.choice == pinned {
+		return true
 	}
 	if filter.Discovers(did, collections) {
 		ix.signalled.Add(did, time.Now())
 		return true
 	}
+	// Until the index has read its signal, or has asked after it, all that marks such an account is that it passed.
 	at, _ := ix.signalled.Get(did)
-	return passedBefore && time.Since(at) < time.Minute
+	return passedBefore && (time.Since(at) < time.Minute || r.unchecked || !ix.isReady())
+}
+
+// peek loads a repo without waiting for the index to be ready.
+func (ix *Index) peek(did syntax.DID) (r repo, err error) {
+	if ix.state().Migration != nil {
+		return loadV1Repo(ix.deps.DB, did)
+	}
+	err = ix.store.View(func(tx *kv.Tx) (err error) {
+		r, err = loadRepo(tx, did)
+		return err
+	})
+	if err == nil && !ix.isReady() {
+		r.choice, err = ix.storedChoice(did)
+	}
+	return r, err
 }

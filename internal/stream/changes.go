@@ -5,7 +5,6 @@ import (
 
 	"github.com/gorilla/websocket"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
 )
 
@@ -15,11 +14,13 @@ func (s *Server) Changes(req *Request, ix *index.Index) error {
 	if err != nil {
 		return err
 	}
-	switch head := ix.HeadID(); {
-	case after < 0:
-		after = head
-	case after > head:
-		return api.Errorf(400, "FutureCursor", "cursor is beyond the newest id, %d; start again from 0", head)
+	if err := ix.Ready(); err != nil {
+		return err
+	}
+	if after < 0 {
+		after = ix.HeadID()
+	} else if err := ix.CheckCursor(after); err != nil {
+		return err
 	}
 	c := s.newConsumer(req, "index", ix.HeadID)
 	c.position.Store(after)

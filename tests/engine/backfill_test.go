@@ -160,6 +160,7 @@ func TestSlowDownloadStallsNothing(t *testing.T) {
 		_, _ = w.Write(snapshot)
 		return true
 	})
+	awaitIndexCaughtUp(n, host)
 	feed := n.Listen("/stream")
 	n.track(a)
 	<-began
@@ -170,8 +171,10 @@ func TestSlowDownloadStallsNothing(t *testing.T) {
 	n.AwaitIndexed(other)
 	testclient.Eventually(t, "the index has read the log", func() bool { return n.Stats().Index.Lag == 0 })
 	require.Equal(t, "fetching", n.Repo(a.DID).Index.State)
+	require.Equal(t, []string{"create one*", "create two*"}, changes(feed, 2), "they do not wait for the download")
 	close(finish)
-	require.Equal(t, []string{"create old", "create one*", "create two*"}, changes(feed, 3))
+	require.Equal(t, []string{"create one*", "create two*", "create old"}, changes(feed, 3))
+	n.awaitState(a, "synced")
 	require.Zero(t, n.Stats().Index.Failures)
 }
 

@@ -83,7 +83,7 @@ func TestDiscoveryFromTheFirehose(t *testing.T) {
 		changes(feed, i+1)
 	}
 	require.Equal(t, []string{"create new*", "update new*", "delete new*"}, changes(feed, 3))
-	require.Equal(t, []string{"create 00000", "create 00001", "create 00002", "create a", "delete new*"}, changes(n.Listen("/stream?cursor=0"), 5))
+	require.Equal(t, []string{"create a*", "create 00000", "create 00001", "create 00002", "delete new*"}, changes(n.Listen("/stream?cursor=0"), 5))
 
 	user.Rename("renamed.test")
 	user.Publish(user.Identity())

@@ -33,8 +33,20 @@ func (c *call) collection() (syntax.NSID, error) {
 	return collection, nil
 }
 
-func (c *call) repoAndCollection() (syntax.DID, syntax.NSID, error) {
+// indexedRepo returns the account that is asked about, and says in a header if the index may not have all of it.
+func (c *call) indexedRepo(ix *index.Index) (syntax.DID, error) {
 	did, err := httpio.DID("repo", c.Query.Get("repo"))
+	if err != nil {
+		return "", err
+	}
+	if state := ix.Incomplete(did); state != "" {
+		c.W.Header().Set("Hydrant-Repo-State", state)
+	}
+	return did, nil
+}
+
+func (c *call) repoAndCollection(ix *index.Index) (syntax.DID, syntax.NSID, error) {
+	did, err := c.indexedRepo(ix)
 	if err != nil {
 		return "", "", err
 	}
@@ -43,7 +55,7 @@ func (c *call) repoAndCollection() (syntax.DID, syntax.NSID, error) {
 }
 
 func (c *call) getRecord(ix *index.Index) error {
-	did, collection, err := c.repoAndCollection()
+	did, collection, err := c.repoAndCollection(ix)
 	if err != nil {
 		return err
 	}
@@ -59,7 +71,7 @@ func (c *call) getRecord(ix *index.Index) error {
 }
 
 func (c *call) listRecords(ix *index.Index) error {
-	did, collection, err := c.repoAndCollection()
+	did, collection, err := c.repoAndCollection(ix)
 	if err != nil {
 		return err
 	}
@@ -79,7 +91,7 @@ func (c *call) listRecords(ix *index.Index) error {
 }
 
 func (c *call) describeRepo(ix *index.Index) error {
-	did, err := httpio.DID("repo", c.Query.Get("repo"))
+	did, err := c.indexedRepo(ix)
 	if err != nil {
 		return err
 	}
