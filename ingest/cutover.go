@@ -102,7 +102,7 @@ func (f *follower) doubtSilence(ctx context.Context, conn *outbound.Firehose) (v
 }
 
 func (s *source) setCursor(ctx context.Context, p cursor.Position) error {
-	s.origin.Cursor.Reset(p)
+	s.origin.Cursor.Restart(p)
 	if err := s.in.deps.Journal.Checkpoint(ctx); err != nil {
 		return &fault{kind: faultStorage, err: err}
 	}
@@ -173,7 +173,7 @@ func (s *source) peek(ctx context.Context, seq int64) (*firehose.Frame, error) {
 			return new(firehose.Frame), nil
 		case err != nil:
 			return nil, err
-		case frame.Parse(raw) == nil && (frame.Name == firehose.FutureCursor || frame.Seq > 0 && frame.Seq <= firehose.MaxSeq):
+		case frame.Parse(raw) == nil && (frame.Name == firehose.FutureCursor || s.validSeq(frame.Seq)):
 			return frame, nil
 		}
 	}

@@ -23,6 +23,7 @@ const (
 	faultSequence    = "sequence_changed"
 	faultOutOfOrder  = "out_of_order"
 	faultAuthority   = "authority"
+	faultAlias       = "alias"
 	faultStorage     = "storage"
 )
 

@@ -17,9 +17,6 @@ import (
 const (
 	// strikes is how often a refused cursor or an undecodable frame is tried.
 	strikes = 3
-	// A host is cut off for a while if nine in ten of this many events are not its own.
-	authorityWindow = 500
-
 	// A large frame costs a PDS one more event of its budgets for each bytesPerEvent.
 	bytesPerEvent = 64 << 10
 
@@ -48,9 +45,6 @@ type follower struct {
 	answered atomic.Bool
 	disorder *time.Timer
 }
-
-// tally counts a source's events that have been judged.
-type tally struct{ judged, wrongHost int64 }
 
 // follow reads one connection until it fails.
 func (f *follower) follow(ctx context.Context) error {
@@ -101,7 +95,9 @@ func (s *source) subscribe(ctx context.Context, seq int64) (*outbound.Firehose, 
 func (f *follower) read(ctx context.Context, conn *outbound.Firehose) error {
 	var frame firehose.Frame
 	for {
+		f.origin.Listening()
 		raw, err := conn.Read()
+		f.origin.Busy()
 		if reject.ReasonOf(err) == reject.Internal {
 			return err
 		}
@@ -147,8 +143,14 @@ var (
 	errOutOfOrder  = reject.Errorf(reject.OutOfOrder, "seq does not rise")
 )
 
+// validSeq lets a source count as high as it likes, unless its numbers are
+// served as they are, to consumers that may hold them in a float.
+func (s *source) validSeq(seq int64) bool {
+	return seq > 0 && (s.kind != Mirror || seq <= firehose.MaxSeq)
+}
+
 func (f *follower) handle(ctx context.Context, conn *outbound.Firehose, frame *firehose.Frame) error {
-	validSeq := frame.Seq > 0 && frame.Seq <= firehose.MaxSeq
+	validSeq := f.validSeq(frame.Seq)
 	switch {
 	case frame.Kind == firehose.Error:
 		return f.errorFrame(frame)
@@ -189,7 +191,7 @@ func (f *follower) handle(ctx context.Context, conn *outbound.Firehose, frame *f
 	if err := f.in.pipeline.Submit(ctx, f.origin, frame); err != nil {
 		return err
 	}
-	return f.checkAuthority()
+	return cmp.Or(f.checkAlias(), f.checkAuthority())
 }
 
 func (f *follower) errorFrame(frame *firehose.Frame) error {
@@ -202,17 +204,4 @@ func (f *follower) errorFrame(frame *firehose.Frame) error {
 		return &fault{kind: faultFuture, err: err, again: true}
 	}
 	return fmt.Errorf("%w: it calls seq %d a future cursor", errSequenceChanged, f.from.Seq)
-}
-
-func (f *follower) checkAuthority() error {
-	o := f.origin
-	now := tally{o.Accepted.Load() + o.Duplicates.Load() + o.Rejected.Load(), o.WrongHost.Load()}
-	judged, wrong := now.judged-f.window.judged, now.wrongHost-f.window.wrongHost
-	if judged < authorityWindow {
-		return nil
-	}
-	if f.window = now; wrong < judged*9/10 {
-		return nil
-	}
-	return &fault{kind: faultAuthority, err: fmt.Errorf("%d of its last %d events were for accounts on other hosts; is it a relay?", wrong, judged)}
 }

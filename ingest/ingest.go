@@ -149,7 +149,7 @@ func (in *Ingester) Configure(config Config, paused bool) {
 	}
 	if previous == nil {
 		in.group.Every(in.deps.Timing.Tick, in.tend)
-		in.group.Every(in.deps.Timing.Tick, in.sendOwedSyncs)
+		in.group.Every(in.deps.Timing.Tick, in.runErrands)
 	}
 	if previous == nil || !slices.Equal(previous.Seeds, config.Seeds) || previous.Reseed != config.Reseed {
 		in.stopSeeding = in.startSeeding(in.stopSeeding, &config)
@@ -205,15 +205,19 @@ func (in *Ingester) tend(ctx context.Context) {
 	}
 }
 
-func (in *Ingester) sendOwedSyncs(ctx context.Context) {
+func (in *Ingester) runErrands(ctx context.Context) {
 	in.mu.RLock()
 	paused := in.paused
 	in.mu.RUnlock()
-	if paused || in.config.Load().IsMirror {
+	if in.config.Load().IsMirror {
 		return
 	}
-	if err := in.pipeline.SendOwedSyncs(ctx); err != nil && ctx.Err() == nil {
-		in.deps.Log.Error("listing accounts that are owed a #sync failed", zap.Error(err))
+	err := in.pipeline.LiftRetired(ctx)
+	if err == nil && !paused {
+		err = in.pipeline.RunErrands(ctx)
+	}
+	if err != nil && ctx.Err() == nil {
+		in.deps.Log.Error("listing accounts that need attention failed", zap.Error(err))
 	}
 }
 

@@ -79,6 +79,7 @@ func (in *Ingester) relist(listings map[endpoint.Endpoint]listing) {
 		}
 		if s != nil {
 			s.stop()
+			in.pipeline.Retire(s.origin)
 			delete(in.sources, e)
 			removed = append(removed, s)
 		}
@@ -123,6 +124,8 @@ func (in *Ingester) reconcile(s *source) {
 	s.update(func() { s.banned = banned })
 	if banned || s.disconnected.Load() || in.paused || config.IsMirror != (s.kind == Mirror) {
 		s.stop()
+		// A pause stops every source, and none has then passed what another still waits for.
+		s.origin.Offline.Store(banned || s.disconnected.Load())
 	} else {
 		s.start()
 	}
@@ -207,6 +210,6 @@ func (in *Ingester) moveCursor(ctx context.Context, e endpoint.Endpoint, to curs
 		s.stop()
 		defer in.reconcile(s)
 	}
-	in.deps.Journal.Cursors.Tracker(endpoint.IDOf(e.String())).Reset(to)
+	in.deps.Journal.Cursors.Tracker(endpoint.IDOf(e.String())).Restart(to)
 	return in.deps.Journal.Checkpoint(ctx)
 }

@@ -119,6 +119,7 @@ func (s *source) start() {
 	defer s.mu.Unlock()
 	if s.loop == nil {
 		s.in.running.Add(1)
+		s.origin.Offline.Store(false)
 		s.health.failures, s.health.retryAt = 0, time.Time{}
 		s.loop = task.NewGroup(s.in.group.Context(), s.in.deps.Log)
 		s.loop.Keep(s.run)
@@ -153,6 +154,11 @@ func (s *source) run(ctx context.Context) {
 			failures = 0
 		}
 		fault := classify(err, f.dialled)
+		if fault.kind == faultAlias {
+			s.recordFailure(fault, 1, 0)
+			s.shadow(ctx)
+			continue
+		}
 		var pause time.Duration
 		failures, pause = s.backOff(fault, failures)
 		s.recordFailure(fault, failures, pause)
@@ -201,6 +207,11 @@ func (s *source) backOff(f *fault, failures int) (int, time.Duration) {
 	return failures + 1, max(pause, outbound.StatusOf(f).RetryAfter)
 }
 
+// isOffline tells a source that is gone from one that is just reconnecting.
+func isOffline(failures int, lastKind string) bool {
+	return failures >= offlineAfter || lastKind == faultAuthority || lastKind == faultRelay
+}
+
 // recordFailure logs only what the operator named, and only the first of a run.
 func (s *source) recordFailure(f *fault, failures int, pause time.Duration) {
 	failure := api.NewFailure(f.kind, f.Error())
@@ -209,6 +220,7 @@ func (s *source) recordFailure(f *fault, failures int, pause time.Duration) {
 		before = s.health.failures
 		s.health.failures, s.health.lastFailure, s.health.retryAt = failures, failure, time.Now().Add(pause)
 	})
+	s.origin.Offline.Store(isOffline(failures, f.kind))
 	if failures == offlineAfter && before < offlineAfter {
 		s.in.notify(api.NoticeHostOffline, s, failure.Detail)
 	}
@@ -220,6 +232,7 @@ func (s *source) recordFailure(f *fault, failures int, pause time.Duration) {
 func (s *source) setConnected(connected bool) {
 	s.update(func() { s.health.connected = connected })
 	if connected {
+		s.origin.Offline.Store(false)
 		s.in.connected.Add(1)
 	} else {
 		s.in.connected.Add(-1)

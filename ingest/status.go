@@ -80,7 +80,7 @@ func (s *source) describe() api.Source {
 		d.Status, d.Reason = api.HostIdle, "ingestion is paused"
 	case d.Failing:
 		d.Status, d.Reason = api.HostIdle, h.lastFailure.Kind+": "+h.lastFailure.Detail
-		if h.failures >= offlineAfter || h.lastFailure.Kind == faultAuthority || h.lastFailure.Kind == faultRelay {
+		if isOffline(h.failures, h.lastFailure.Kind) {
 			d.Status = api.HostOffline
 		}
 	case d.Throttled:

@@ -115,9 +115,30 @@ type Repo struct {
 	PDS           string     `json:"pds,omitempty"`
 	SigningKey    string     `json:"signing_key,omitempty"`
 	LastRejection *Rejection `json:"last_rejection"`
+	// Gaps holds the newest of the GapCount places where commits are missing.
+	Gaps     []Gap `json:"gaps,omitempty"`
+	GapCount int64 `json:"gap_count,omitempty"`
+	// RevWentBack is the last rev that was refused for being newer than Rev, but lower.
+	RevWentBack string `json:"rev_went_back,omitempty"`
+	// WithheldBy lists the relay sources that have taken the account down.
+	WithheldBy []Hold `json:"withheld_by,omitempty"`
+	// PDSStatus is set if the PDS too withholds an account that is taken down.
+	PDSStatus string `json:"pds_status,omitempty"`
 	// Held says why the account's events are waiting, if they are.
 	Held  string     `json:"held,omitempty"`
 	Index *RepoIndex `json:"index,omitempty"`
+}
+
+// Gap lies between two revs that passed.
+type Gap struct {
+	After  string `json:"after"`
+	Before string `json:"before"`
+}
+
+// Hold is a relay source's takedown or suspension.
+type Hold struct {
+	Source string `json:"source"`
+	Status string `json:"status"`
 }
 
 // Rejection is an event that was dropped, or a repository that was refused.

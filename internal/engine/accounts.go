@@ -12,7 +12,7 @@ import (
 
 // Repo gathers all that is known of an account, without asking the network.
 func (e *Engine) Repo(did syntax.DID) (api.Repo, error) {
-	a, err := e.Journal.Accounts.Get(did)
+	a, err := e.pipeline.Account(did)
 	if err != nil {
 		return api.Repo{}, err
 	}
@@ -26,7 +26,7 @@ func (e *Engine) Repo(did syntax.DID) (api.Repo, error) {
 			r.PDS = id.PDS.HTTP()
 		}
 	}
-	r.LastRejection, r.Held = e.pipeline.Explain(did)
+	e.pipeline.Explain(did, &a, &r)
 	indexed := false
 	if ix, _ := e.Index(); ix != nil {
 		if indexed, err = ix.Describe(&r); err != nil {
@@ -67,6 +67,11 @@ func (e *Engine) Repos(after syntax.DID, limit int) ([]api.Repo, error) {
 		repos = append(repos, r)
 	}
 	return repos, nil
+}
+
+// ResetRev forgets an account's stored rev, so that a host with lower ones can carry it on.
+func (e *Engine) ResetRev(ctx context.Context, did syntax.DID) error {
+	return e.pipeline.ResetRev(ctx, did)
 }
 
 // TakeDown withholds an account, or restores it.

@@ -90,10 +90,10 @@ func (e *Engine) apply(o *Options) (err error) {
 	}
 	e.Client.AllowPrivate(o.AllowPrivate)
 	e.Client.Trust("configuration", o.namedHosts())
-	e.Resolver.SetDirectories(o.PLC)
+	e.Resolver.SetDirectories(o.PLC, o.PLCRate)
 	e.Journal.Log.SetRetention(o.Retention)
 
-	policy := pipeline.Policy{Strict: o.Strict, Shard: o.Shard}
+	policy := pipeline.Policy{Strict: o.Strict, Shard: o.Shard, GapWait: o.GapWait}
 	if o.Index != nil {
 		err = e.index.Configure(o.Index.Filter)
 	}

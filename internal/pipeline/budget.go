@@ -2,10 +2,9 @@ package pipeline
 
 import (
 	"context"
-	"sync/atomic"
 	"time"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task/fair"
 )
 
 // Every bound here slows the source that reaches it. None discards.
@@ -21,59 +20,65 @@ const (
 	eventOverhead = 2 << 10
 )
 
-// pool bounds the memory of unfinished events. Those that wait for a look-up count only against it.
-type pool struct {
-	perOrigin, total int64
-	bytes            atomic.Int64
-}
+// The memory of unfinished events is shared out by source. Those that wait count
+// only against that. Strangers have a pool of their own, so that they cannot use up the operator's sources'.
+var (
+	chosenMemory   = fair.Limits{Floor: 64 << 10, Each: 64 << 20, Total: 192 << 20}
+	strangerMemory = fair.Limits{Floor: 64 << 10, Each: 8 << 20, Total: 64 << 20}
+)
 
-type budget struct {
-	replaying task.Slots
-	// Strangers have a pool of their own, so that they cannot use up the operator's sources'.
-	chosen, strangers pool
-}
+type budget struct{ replaying, chosen, strangers *fair.Pool[*Origin] }
 
 func newBudget() *budget {
 	return &budget{
-		replaying: make(task.Slots, maxReplaying),
-		chosen:    pool{perOrigin: 64 << 20, total: 192 << 20},
-		strangers: pool{perOrigin: 8 << 20, total: 64 << 20},
+		replaying: fair.NewPool[*Origin](fair.Limits{Each: maxReady, Total: maxReplaying}),
+		chosen:    fair.NewPool[*Origin](chosenMemory),
+		strangers: fair.NewPool[*Origin](strangerMemory),
 	}
 }
 
 // claim is what one event holds of the bounds.
 type claim struct {
 	budget           *budget
-	pool             *pool
+	memory           *fair.Pool[*Origin]
 	origin           *Origin
 	bytes            int64
 	ready, replaying bool
 }
 
-func (b *budget) reserve(ctx context.Context, o *Origin, size int, replay bool) (claim, error) {
-	p := &b.chosen
+// reserve waits for room. calm is how long after one wait for memory the next begins a new run.
+func (b *budget) reserve(ctx context.Context, o *Origin, size int, replay bool, calm time.Duration) (claim, error) {
+	c := claim{budget: b, memory: b.chosen, origin: o, bytes: int64(size + eventOverhead)}
 	if o.Stranger.Load() {
-		p = &b.strangers
+		c.memory = b.strangers
 	}
-	// A source with nothing unfinished may always go on, whatever others hold.
-	for own := o.bytes.Load(); own > p.perOrigin || own > 0 && p.bytes.Load() > p.total; own = o.bytes.Load() {
-		if !task.Sleep(ctx, 5*time.Millisecond) {
-			return claim{}, ctx.Err()
+	if !c.memory.TryTake(o, c.bytes) {
+		if now := time.Now(); now.Sub(o.lastFull.get()) > calm {
+			o.firstFull.set(now)
+		}
+		o.full.Store(true)
+		err := c.memory.Take(ctx, o, c.bytes)
+		o.full.Store(false)
+		if o.lastFull.set(time.Now()); err != nil {
+			return c, err
 		}
 	}
-	if err := o.ready.Take(ctx); err != nil {
-		return claim{}, err
+	err := o.ready.Take(ctx)
+	if c.ready = err == nil; c.ready && replay {
+		err = b.replaying.Take(ctx, o, 1)
+		c.replaying = err == nil
 	}
-	if replay {
-		if err := b.replaying.Take(ctx); err != nil {
-			o.ready.Free()
-			return claim{}, err
-		}
+	if err != nil {
+		c.release()
 	}
-	c := claim{budget: b, pool: p, origin: o, bytes: int64(size + eventOverhead), ready: true, replaying: replay}
-	o.bytes.Add(c.bytes)
-	p.bytes.Add(c.bytes)
-	return c, nil
+	return c, err
+}
+
+// heldBack reports whether the source is out of memory, and has been slowed by
+// that for limit. Its events then stop waiting for rivals, or one that stays far
+// behind would drag it down to its own delay.
+func (o *Origin) heldBack(now time.Time, limit time.Duration) bool {
+	return o.full.Load() && now.Sub(o.firstFull.get()) >= limit
 }
 
 // stepAside gives up the event's place in the queue for workers.
@@ -82,13 +87,12 @@ func (c *claim) stepAside() {
 		c.origin.ready.Free()
 	}
 	if c.replaying {
-		c.budget.replaying.Free()
+		c.budget.replaying.Free(c.origin, 1)
 	}
 	c.ready, c.replaying = false, false
 }
 
 func (c *claim) release() {
 	c.stepAside()
-	c.origin.bytes.Add(-c.bytes)
-	c.pool.bytes.Add(-c.bytes)
+	c.memory.Free(c.origin, c.bytes)
 }

@@ -1,55 +1,62 @@
 package pipeline
 
 import (
-	"cmp"
-	"time"
-
 	"github.com/bluesky-social/indigo/atproto/syntax"
 
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/car"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/identity"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/reject"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/verify"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/journal"
 )
 
-// verdict is what judging learned of an event that passed.
+// verdict is what judging learned of an event.
 type verdict struct {
 	verify.Result
 	// frame is what to forward.
 	frame *firehose.Frame
 	// host is where the account lives, or zero if the event does not say.
 	host endpoint.ID
+	// refusal is set for an event that does not pass, but still leaves a trace in the account.
+	refusal error
+	// believed is set for a relay's takedown that counts although it looks like a copy.
+	believed bool
+	// document is the digest of the identity that an #identity announces.
+	document uint32
 }
 
 var (
+	errDuplicate = reject.Errorf(reject.Duplicate, "already seen")
 	errUntracked = reject.Errorf(reject.Untracked, "the index does not track the account")
 	errTakenDown = reject.Errorf(reject.TakenDown, "the account is taken down on this relay")
 )
 
 // judge makes every check, and changes no account. It returns a wait if it
-// needs an answer from the network first.
+// first needs an answer from the network, or another source's events.
 func (p *Pipeline) judge(ev *event) (verdict, error) {
 	v := verdict{frame: &ev.Frame}
-	a, err := p.journal.Accounts.Get(ev.DID)
-	if err != nil {
-		return v, err
+	a, err := p.Account(ev.DID)
+	if err == nil {
+		err = p.checkPassed(ev.origin, &ev.Frame, &a)
 	}
-	if err := checkNew(ev, &a); err != nil {
-		return v, err
-	}
-	if err := ev.DecodeOps(); err != nil {
-		return v, err
+	if err == nil {
+		err = ev.DecodeOps()
 	}
 	policy := p.policy.Load()
-	if policy.Wanted != nil && !policy.Wanted(ev.DID, a.Known, ev.Collections()) {
-		return v, errUntracked
+	if err == nil && policy.Strict {
+		err = ev.ValidateStrictly()
 	}
-	switch ev.Kind {
-	case firehose.Identity:
+	switch {
+	case err != nil:
+	case policy.Wanted != nil && !policy.Wanted(ev.DID, a.Known, ev.Collections()):
+		err = errUntracked
+	case !a.Known && p.hasNoRoom(ev):
+		err = errNoRoom(ev.origin)
+	case ev.Kind == firehose.Identity:
 		err = p.judgeIdentity(ev, &a, &v)
-	case firehose.Account:
+	case ev.Kind == firehose.Account:
 		err = p.judgeAccount(ev, &a, &v)
 	default:
 		err = p.judgeCommit(ev, &a, &v, policy.Strict)
@@ -57,25 +64,46 @@ func (p *Pipeline) judge(ev *event) (verdict, error) {
 	return v, err
 }
 
-func checkNew(ev *event, a *account.Account) error {
-	var seen bool
-	switch ev.Kind {
-	case firehose.Identity:
-		seen = a.IdentityMark.Covers(&ev.Frame, ev.received)
-	case firehose.Account:
-		seen = a.AccountMark.Covers(&ev.Frame, ev.received)
-	case firehose.Sync:
-		if ev.Rev < a.Rev {
-			return reject.Errorf(reject.OldSync, "#sync has rev %s, below the stored %s", ev.Rev, a.Rev)
-		}
-		seen = ev.Rev == a.Rev && a.SyncMark.Covers(&ev.Frame, ev.received)
-	default:
-		seen = ev.Rev <= a.Rev
+// Account returns an account's state, or the zero Account.
+func (p *Pipeline) Account(did syntax.DID) (account.Account, error) {
+	a, err := p.journal.Accounts.Get(did)
+	a.Sort(p.roster.isRelay)
+	return a, err
+}
+
+// edit is Journal.Edit with the account as Account returns it.
+func (p *Pipeline) edit(did syntax.DID, change func(*journal.Change) error) error {
+	return p.journal.Edit(did, func(c *journal.Change) error {
+		c.Sort(p.roster.isRelay)
+		return change(c)
+	})
+}
+
+// linkOf places a #commit, or a #sync whose signed root is given.
+func linkOf(f *firehose.Frame, root car.CID) account.Link {
+	l := account.Link{Rev: f.Rev, Since: f.Since, PrevData: f.PrevData, Dated: f.When()}
+	if f.Kind == firehose.Sync {
+		l.PrevData = root
 	}
-	if seen {
-		return errDuplicate
+	return l
+}
+
+// checkPassed refuses a #commit or #sync that the account's chain has left behind.
+// A chain only grows, so that holds whatever else is unfinished.
+func (p *Pipeline) checkPassed(o *Origin, f *firehose.Frame, a *account.Account) error {
+	if f.Rev == "" || f.Rev > a.Rev || f.Rev == a.Rev && f.Kind == firehose.Sync {
+		return nil
 	}
-	return nil
+	switch fit := a.Fit(linkOf(f, car.CID{})); {
+	case fit == account.Backwards:
+		return nil // it is noted once it proves genuine
+	case f.Kind == firehose.Sync:
+		return reject.Errorf(reject.OldSync, "#sync has rev %s, below the stored %s", f.Rev, a.Rev)
+	case fit == account.Late:
+		return reject.Errorf(reject.Late, "rev %s came after a later commit had passed", f.Rev)
+	}
+	p.noteRepeat(o, f, a.Host)
+	return errDuplicate
 }
 
 // judgeCommit judges a #commit or a #sync.
@@ -83,133 +111,62 @@ func (p *Pipeline) judgeCommit(ev *event, a *account.Account, v *verdict, strict
 	if a.TakenDown {
 		return errTakenDown
 	}
-	if v.Result, err = verify.Event(&ev.Frame, ev.received); err != nil {
-		return err
+	if ev.origin == p.self && !a.Missed {
+		return errDuplicate
 	}
-	if strict && v.Proof != verify.Proved && a.Rev != "" {
+	if !ev.verified {
+		if v.Result, err = verify.Event(&ev.Frame, ev.received); err != nil {
+			return err
+		}
+		ev.result, ev.verified = v.Result, true
+	}
+	if v.Result = ev.result; strict && v.Proof != verify.Proved && a.Rev != "" {
 		return reject.Errorf(reject.Unproved, "strict validation cannot prove rev %s: %s", ev.Rev, v.Proof)
 	}
-	id, err := p.authorize(ev, func(id *identity.Identity) error { return v.Commit.CheckSignature(id.Key) })
+	id, err := p.identityOf(ev)
 	if err != nil {
 		return err
 	}
 	v.host = endpoint.IDOf(id.PDS.Host)
-	if !a.Upstream.Inactive {
-		return nil
+	if ev.Kind == firehose.Sync && ev.Rev == a.Rev && ev.origin != p.self {
+		if l := a.SyncMark.Match(arrivalOf(ev)).Likeness; l != account.Fresh && l != account.Overtaken {
+			return skipCopy(ev, v)
+		}
 	}
-	// The #account that reactivated it may have been missed.
-	answer, err := p.askPDS(ev, id.PDS)
+
+	// This comes before the signature, whose failure would replace the key that the missing commits need.
+	fit := a.Fit(linkOf(&ev.Frame, v.Commit.Data))
+	if barred := a.Standing().Inactive && !a.Throttled || ev.isForeignTo(v.host); fit == account.Skips && !barred && ev.origin != p.self {
+		err = p.awaitRivals(ev, v.host, p.forGap())
+	} else if fit == account.Skips || fit == account.Opens || barred {
+		err = p.awaitRivals(ev, v.host, p.forDoubt())
+	}
+	if err == nil {
+		err = p.checkHost(ev, &id)
+	}
+	if err == nil {
+		err = p.doubt(ev, v.Commit.CheckSignature(id.Key))
+	}
+	switch {
+	case err != nil:
+	case fit == account.Backwards:
+		v.refusal = reject.Errorf(reject.RevWentBack, "rev %s is newer than the stored %s, but lower; if its host counts revs anew, reset the stored rev", ev.Rev, a.Rev)
+	case a.Upstream.Inactive && !a.Overruled():
+		err = p.checkReturn(ev, a)
+	}
+	return err
+}
+
+// checkReturn asks the PDS of an inactive account that commits, since the #account that reactivated it may have been missed.
+func (p *Pipeline) checkReturn(ev *event, a *account.Account) error {
+	answer, err := p.askPDS(ev)
 	switch {
 	case err != nil:
 		return err
 	case answer.err != nil:
 		return reject.Errorf(reject.Inactive, "the account is inactive (%s), and asking its PDS failed: %v", a.Upstream.Status, answer.err)
-	case !answer.active:
-		return reject.Errorf(reject.Inactive, "the account is inactive (%s)", a.Upstream.Status)
+	case answer.Inactive:
+		return p.doubtPDS(ev, reject.Errorf(reject.Inactive, "the account is inactive (%s)", a.Upstream.Status))
 	}
 	return nil
-}
-
-func (p *Pipeline) judgeIdentity(ev *event, a *account.Account, v *verdict) error {
-	id, err := p.freshIdentity(ev)
-	if err != nil && (reject.ReasonOf(err) != reject.DIDNotFound || !a.Known) {
-		return err // a known account's tombstone is news
-	}
-	// Any host may send this, but only the account's own may call its handle invalid.
-	handle, _ := syntax.ParseHandle(ev.Handle)
-	disowned := handle == syntax.HandleInvalid && (ev.origin.pds == "" || ev.origin.pds == id.PDS.Host)
-	if ev.Handle != "" && !disowned && (handle == "" || string(handle.Normalize()) != id.Handle) {
-		v.frame = ev.WithHandle(cmp.Or(id.Handle, string(syntax.HandleInvalid)))
-	}
-	return nil
-}
-
-func (p *Pipeline) judgeAccount(ev *event, a *account.Account, v *verdict) error {
-	if ev.origin.pds == "" {
-		return p.checkDispute(ev, a)
-	}
-	v.host = endpoint.IDOf(ev.origin.pds)
-	// A host that an account has just left reports it deactivated, so a cached
-	// document is not enough to take one out of service.
-	if !ev.Active {
-		_, err := p.freshIdentity(ev)
-		if reject.ReasonOf(err) == reject.DIDNotFound && a.Host == v.host {
-			return nil // the DID was tombstoned with the account
-		}
-		if err != nil {
-			return err
-		}
-	}
-	_, err := p.authorize(ev, func(*identity.Identity) error { return nil })
-	return err
-}
-
-// checkDispute catches a relay that replays, under a new time, a status that
-// another source has since replaced. The PDS decides, if it can be reached.
-func (p *Pipeline) checkDispute(ev *event, a *account.Account) error {
-	claimed := standingOf(ev)
-	if claimed == a.Upstream || claimed != a.Superseded || a.StatusSource == ev.origin.id {
-		return nil
-	}
-	id, err := p.cachedIdentity(ev)
-	if err != nil {
-		if _, waiting := err.(wait); waiting { //nolint:errorlint // a wait is never wrapped
-			return err
-		}
-		return nil
-	}
-	answer, err := p.askPDS(ev, id.PDS)
-	if err == nil && answer.err == nil && answer.active != ev.Active {
-		return reject.Errorf(reject.Contradicted, "sources disagree, and the PDS says active is %t", answer.active)
-	}
-	return err
-}
-
-func standingOf(ev *event) account.Standing {
-	return account.Standing{Inactive: !ev.Active, Status: ev.Status}
-}
-
-// A host that claims an account wrongly several times in a row is refused
-// without further look-ups for a while.
-const (
-	mismatchesToTrust = 3
-	mismatchRefreshes = 15
-)
-
-type hostClaim struct {
-	did  syntax.DID
-	host string
-}
-
-type mismatch struct {
-	count int
-	at    time.Time
-}
-
-// authorize returns the account's identity if the origin may speak for it and
-// check passes. What fails with a cached identity is tried with a fresh one.
-func (p *Pipeline) authorize(ev *event, check func(*identity.Identity) error) (identity.Identity, error) {
-	id, err := p.cachedIdentity(ev)
-	if err != nil {
-		return id, err
-	}
-	fresh := ev.lane.lookup.freshFor(ev)
-	if host := ev.origin.pds; host == "" || host == id.PDS.Host {
-		err = check(&id)
-	} else {
-		err = reject.Errorf(reject.WrongHost, "sent by %s, but the DID document names %q", host, id.PDS.Host)
-		key := hostClaim{ev.DID, host}
-		seen, _ := p.wrongHosts.Get(key)
-		if time.Since(seen.at) > mismatchRefreshes*p.timing.Refresh {
-			seen.count = 0
-		}
-		if fresh {
-			p.wrongHosts.Add(key, mismatch{seen.count + 1, time.Now()})
-		}
-		fresh = fresh || seen.count >= mismatchesToTrust
-	}
-	if err != nil && !fresh {
-		return id, wait(p.lookUp)
-	}
-	return id, err
 }

@@ -1,25 +1,36 @@
 package pipeline
 
 import (
+	"slices"
 	"sync"
 	"sync/atomic"
 
 	"github.com/bluesky-social/indigo/atproto/syntax"
+
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 )
 
-// lane is one account's unfinished events. At any time it is ready, with one
-// worker, or parked with one wait; whoever has it may use its answers.
+// lane is one account's unfinished events. One worker at a time has it.
 type lane struct {
-	did      syntax.DID
+	did     syntax.DID
+	strands []*strand
+	// scheduled is set while the lane is ready, or with a worker.
+	scheduled bool
+	parked    int
+}
+
+// strand is one source's part of a lane, in that source's order. It waits by
+// itself, so what one source sends never holds up what another does. Whoever
+// has it, a worker or its wait, may use its answers.
+type strand struct {
+	lane     *lane
+	origin   *Origin
 	events   []*event
 	isParked bool
-
-	// waitingFor is the origin of the event that the lane was last parked for.
-	waitingFor *Origin
-	lookup     lookup
-	probe      probe
-	// useExpired is set once renewing an expired identity has failed.
-	useExpired bool
+	// nudge ends a wait for other sources when the account has moved.
+	nudge  task.Bell
+	lookup lookup
+	probe  probe
 }
 
 // lanes schedules accounts, one event at a time, in the order in which they became ready.
@@ -51,18 +62,31 @@ func (ls *lanes) push(ev *event) {
 	if l == nil {
 		l = &lane{did: ev.DID}
 		ls.byDID[ev.DID] = l
-		ls.ready = append(ls.ready, l)
-		ls.arrived.Signal()
 	}
-	ev.lane = l
-	l.events = append(l.events, ev)
-	if l.isParked {
+	i := slices.IndexFunc(l.strands, func(s *strand) bool { return s.origin == ev.origin })
+	if i < 0 {
+		i, l.strands = len(l.strands), append(l.strands, &strand{lane: l, origin: ev.origin})
+	}
+	s := l.strands[i]
+	if ev.strand, s.events = s, append(s.events, ev); s.isParked {
 		ev.claim.stepAside()
+	}
+	if ls.schedule(l) {
+		ls.arrived.Signal()
 	}
 }
 
-// next takes a ready lane and returns its first event, or nil once closed.
-func (ls *lanes) next() *event {
+// schedule makes a lane ready if it has work and nobody has it.
+func (ls *lanes) schedule(l *lane) bool {
+	if l.scheduled || l.parked == len(l.strands) {
+		return false
+	}
+	l.scheduled, ls.ready = true, append(ls.ready, l)
+	return true
+}
+
+// next takes a ready lane and returns its oldest event that can be judged, or nil once closed.
+func (ls *lanes) next() (oldest *event) {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
 	for len(ls.ready) == 0 && !ls.closed {
@@ -73,45 +97,72 @@ func (ls *lanes) next() *event {
 	}
 	l := ls.ready[0]
 	ls.ready[0], ls.ready = nil, ls.ready[1:]
-	return l.events[0]
+	for _, s := range l.strands {
+		if !s.isParked && (oldest == nil || s.events[0].received.Before(oldest.received)) {
+			oldest = s.events[0]
+		}
+	}
+	return oldest
 }
 
-// finish removes the event that next returned. It wakes nobody, since the
-// caller is about to ask for more.
-func (ls *lanes) finish(ev *event) {
+// finish removes the event that next returned, and reports whether that was the
+// account's last. Like park it wakes no worker, since the caller is about to ask for more.
+func (ls *lanes) finish(ev *event) (last bool) {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
-	l := ev.lane
-	l.events[0], l.events = nil, l.events[1:]
-	if len(l.events) == 0 {
+	s, l := ev.strand, ev.strand.lane
+	if s.events[0], s.events = nil, s.events[1:]; len(s.events) == 0 {
+		l.strands = slices.DeleteFunc(l.strands, func(other *strand) bool { return other == s })
+	}
+	if len(l.strands) == 0 {
 		delete(ls.byDID, l.did)
-	} else {
-		ls.ready = append(ls.ready, l)
+		return true
+	}
+	l.nudgeOthers(s)
+	l.scheduled = false
+	ls.schedule(l)
+	return false
+}
+
+func (l *lane) nudgeOthers(s *strand) {
+	for _, other := range l.strands {
+		if other != s {
+			other.nudge.Ring()
+		}
 	}
 }
 
-func (ls *lanes) park(l *lane) {
+// park sets aside the strand of the event that next returned.
+func (ls *lanes) park(s *strand) {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
-	l.isParked = true
-	ls.held.Add(1)
-	for _, ev := range l.events {
+	l := s.lane
+	for _, ev := range s.events {
 		ev.claim.stepAside()
 	}
+	if s.isParked, l.parked, l.scheduled = true, l.parked+1, false; l.parked == 1 {
+		ls.held.Add(1)
+	}
+	ls.schedule(l)
 }
 
-func (ls *lanes) resume(l *lane) {
+func (ls *lanes) resume(s *strand) {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
-	l.isParked = false
-	ls.held.Add(-1)
-	ls.ready = append(ls.ready, l)
-	ls.arrived.Signal()
+	l := s.lane
+	if s.isParked, l.parked = false, l.parked-1; l.parked == 0 {
+		ls.held.Add(-1)
+	}
+	if ls.schedule(l) {
+		ls.arrived.Signal()
+	}
 }
 
-func (ls *lanes) parked(did syntax.DID) bool {
+// inspect calls look with an account's lane, if it has one. look must not block.
+func (ls *lanes) inspect(did syntax.DID, look func(*lane)) {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
-	l := ls.byDID[did]
-	return l != nil && l.isParked
+	if l := ls.byDID[did]; l != nil {
+		look(l)
+	}
 }

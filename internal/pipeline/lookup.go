@@ -5,19 +5,14 @@ import (
 	"errors"
 	"time"
 
+	"github.com/bluesky-social/indigo/atproto/syntax"
+
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/identity"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/reject"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/network/resolver"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
-)
-
-const (
-	maxProbes     = 32
-	probeAttempts = 3
-	// maxWebLookups is one source's share of the did:web look-ups, which its own servers can make hang.
-	maxWebLookups = 8
 )
 
 // asked is when a question to the network was put. The answer is fresh for
@@ -41,66 +36,114 @@ type trouble struct {
 }
 
 func (p *Pipeline) freshIdentity(ev *event) (identity.Identity, error) {
-	if l := &ev.lane.lookup; l.freshFor(ev) {
+	if l := &ev.strand.lookup; l.freshFor(ev) {
+		p.noteHome(ev.origin, l.identity.PDS.Host)
 		return l.identity, l.err
 	}
-	return identity.Identity{}, wait(p.lookUp)
+	return identity.Identity{}, wait(func(ctx context.Context, s *strand) { p.lookUp(ctx, s, false) })
 }
 
-func (p *Pipeline) cachedIdentity(ev *event) (identity.Identity, error) {
-	if l := &ev.lane.lookup; l.freshFor(ev) && reject.ReasonOf(l.err) != reject.Unresolvable {
-		return l.identity, l.err
-	}
+// identityOf prefers the cache, which has what any source's look-up found. An
+// expired identity serves while it is renewed.
+func (p *Pipeline) identityOf(ev *event) (identity.Identity, error) {
 	id, ok := p.resolver.Get(ev.DID)
-	switch {
-	case !ok:
-		return p.freshIdentity(ev)
-	case id.Expired(ev.received) && !ev.lane.useExpired:
-		return id, wait(p.renew)
+	if !ok {
+		id, err := p.freshIdentity(ev)
+		return id, p.doubt(ev, err)
+	}
+	if p.noteHome(ev.origin, id.PDS.Host); id.Expired(ev.received) {
+		p.resolver.Renew(ev.DID, 0)
 	}
 	return id, nil
 }
 
-// renew tries once to replace an expired identity, which serves on if that fails.
-func (p *Pipeline) renew(ctx context.Context, l *lane) {
-	id, err := p.refresh(ctx, l)
-	l.useExpired = !p.settle(l, id, err)
+// nextLook returns when to ask again about an event that a look-up did not bear
+// out, or false if that answer is final. A host may be ahead of the directory by
+// lag, so the looks double their distance until then. No lag explains an old event.
+func nextLook(dated, received, looked time.Time, lag time.Duration) (time.Time, bool) {
+	waited := looked.Sub(received)
+	if received.Sub(dated) > replayAge || waited >= lag {
+		return time.Time{}, false
+	}
+	return received.Add(min(max(2*waited, lag/10), lag)), true
 }
 
-func (p *Pipeline) refresh(ctx context.Context, l *lane) (identity.Identity, error) {
-	if l.did.Method() == "web" {
-		if err := l.waitingFor.webLookups.Take(ctx); err != nil {
-			return identity.Identity{}, err
+// doubt returns a wait while another look at the DID document may yet change a refusal, and then the refusal.
+func (p *Pipeline) doubt(ev *event, refusal error) error {
+	if refusal == nil || isWait(refusal) {
+		return refusal
+	}
+	if _, err := p.freshIdentity(ev); isWait(err) {
+		return err
+	}
+	lag := p.resolver.Lag()
+	at, again := nextLook(dateOf(&ev.Frame, ev.received), ev.received, ev.strand.lookup.began, lag)
+	if !again || reject.ReasonOf(ev.strand.lookup.err) == reject.Unresolvable {
+		return refusal
+	}
+	last := at.Sub(ev.received) >= lag
+	return wait(func(ctx context.Context, s *strand) {
+		if task.Sleep(ctx, time.Until(at)) {
+			p.lookUp(ctx, s, last)
 		}
-		defer l.waitingFor.webLookups.Free()
-	}
-	return p.resolver.Refresh(ctx, l.did)
+	})
 }
 
-// settle records a look-up's outcome, and reports whether it was an answer.
-func (p *Pipeline) settle(l *lane, id identity.Identity, err error) bool {
-	if errors.Is(err, resolver.ErrNotFound) {
-		err = reject.Errorf(reject.DIDNotFound, "%v", err)
-	} else if err != nil {
-		return false
-	}
-	p.troubles.Remove(l.did)
-	l.lookup = lookup{asked{id.Resolved}, id, err}
-	return true
+// isForeignTo reports whether the event comes from a direct PDS other than host.
+func (ev *event) isForeignTo(host endpoint.ID) bool {
+	return ev.origin.host != 0 && ev.origin.host != host
 }
 
-// lookUp resolves the lane's DID, retrying for as long as the PLC directory is
+func errWrongHost(ev *event, id *identity.Identity) error {
+	return reject.Errorf(reject.WrongHost, "sent by %s, but the DID document names %q", ev.origin.pds, id.PDS.Host)
+}
+
+// checkHost refuses an event whose origin may not speak for the account.
+func (p *Pipeline) checkHost(ev *event, id *identity.Identity) error {
+	if ev.origin.pds == "" || ev.origin.pds == id.PDS.Host {
+		return nil
+	}
+	err := p.doubt(ev, errWrongHost(ev, id))
+	if !isWait(err) {
+		claimedBefore, _ := p.wrongHosts.ContainsOrAdd(hostClaim{ev.DID, ev.origin.host}, struct{}{})
+		if !claimedBefore || ev.moment.After(ev.origin.created) {
+			ev.origin.Usurped.Add(1)
+		}
+	}
+	return err
+}
+
+type hostClaim struct {
+	did  syntax.DID
+	host endpoint.ID
+}
+
+// share is whose share a strand's look-ups come from. A relay speaks for all, so
+// its did:web accounts, whose servers may hang, each have their own.
+func (s *strand) share() endpoint.ID {
+	if s.origin.host == 0 && s.lane.did.Method() == "web" {
+		return endpoint.IDOf(string(s.lane.did))
+	}
+	return s.origin.id
+}
+
+// lookUp resolves the strand's DID, retrying for as long as the PLC directory is
 // down, but only for the hold time if the fault is this DID's alone. From then
 // on its events are dropped at once, with an occasional new try.
-func (p *Pipeline) lookUp(ctx context.Context, l *lane) {
-	t, ok := p.troubles.Get(l.did)
+func (p *Pipeline) lookUp(ctx context.Context, s *strand, doubtful bool) {
+	did := s.lane.did
+	t, ok := p.troubles.Get(did)
 	if !ok || time.Since(t.last) > 5*p.timing.Hold {
 		t = trouble{}
 	}
 	expired := func() bool { return !t.since.IsZero() && t.last.Sub(t.since) > p.timing.Hold }
 	for attempt := 1; !expired() || time.Since(t.last) > p.timing.Hold/4; attempt++ {
-		id, err := p.refresh(ctx, l)
-		if p.settle(l, id, err) {
+		id, err := p.resolver.LookUp(ctx, resolver.Request{DID: did, For: s.share(), Doubtful: doubtful})
+		if err == nil || errors.Is(err, resolver.ErrNotFound) {
+			if s.lookup = (lookup{asked: asked{id.Resolved}, identity: id}); err != nil {
+				s.lookup.err = reject.Errorf(reject.DIDNotFound, "%v", err)
+			}
+			p.troubles.Remove(did)
 			return
 		}
 		t.last, t.cause = time.Now(), api.NewFailure("", err.Error())
@@ -109,36 +152,11 @@ func (p *Pipeline) lookUp(ctx context.Context, l *lane) {
 		} else if t.since.IsZero() {
 			t.since = t.last
 		}
-		p.troubles.Add(l.did, t)
+		p.troubles.Add(did, t)
 		if !expired() && !task.Sleep(ctx, task.Backoff(attempt, p.timing.Retry, 5*p.timing.Retry)) {
 			return
 		}
 	}
 	err := reject.Errorf(reject.Unresolvable, "the DID has not resolved for %s: %s", p.timing.Hold, t.cause.Detail)
-	l.lookup = lookup{asked: asked{time.Now()}, err: err}
-}
-
-// probe is what an account's PDS said of it.
-type probe struct {
-	asked
-	active bool
-	err    error
-}
-
-// askPDS returns a fresh probe, or the wait that makes one.
-func (p *Pipeline) askPDS(ev *event, pds endpoint.Endpoint) (probe, error) {
-	if ev.lane.probe.freshFor(ev) {
-		return ev.lane.probe, nil
-	}
-	return probe{}, wait(func(ctx context.Context, l *lane) {
-		for attempt := 1; p.probes.Wait(ctx, l.did) == nil && p.probeSlots.Take(ctx) == nil; attempt++ {
-			began := time.Now()
-			status, err := p.client.RepoStatus(ctx, pds, l.did)
-			p.probeSlots.Free()
-			l.probe = probe{asked{began}, status.Active, err}
-			if err == nil || attempt == probeAttempts || !task.Sleep(ctx, p.timing.Retry/2) {
-				return
-			}
-		}
-	})
+	s.lookup = lookup{asked: asked{time.Now()}, err: err}
 }

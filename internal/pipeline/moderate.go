@@ -2,41 +2,71 @@ package pipeline
 
 import (
 	"context"
+	"errors"
+	"slices"
 	"time"
 
 	"github.com/bluesky-social/indigo/atproto/syntax"
-	"go.uber.org/zap"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/verify"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/journal"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 )
 
-const (
-	pageSize     = 256
-	maxOwedSyncs = 8
-)
+const pageSize = 256
 
-// TakeDown withholds an account or restores it, and returns once that is
-// durable. A mirror cannot add to its upstream's sequence, so it announces nothing.
+// changeStatus edits an account, and tells consumers what follows from that.
+func (p *Pipeline) changeStatus(did syntax.DID, announce bool, change func(*journal.Change)) error {
+	return p.edit(did, func(c *journal.Change) error {
+		told := c.Standing()
+		if change(c); !c.Known && !c.TakenDown {
+			return nil
+		}
+		if c.Standing() == told || !announce {
+			c.Put()
+		} else {
+			c.Announce(time.Now())
+			p.errands.Remove(did)
+		}
+		if c.OwesIdentity && !c.TakenDown {
+			id, _ := p.resolver.Get(did)
+			c.OwesIdentity = false
+			c.Emit(journal.Record{Frame: firehose.NewIdentity(did, id.Handle, time.Now())})
+		}
+		return nil
+	})
+}
+
+// TakeDown withholds an account, or restores it from the operator's takedown and
+// from every relay's, and returns once that is durable. A mirror cannot add to
+// its upstream's sequence, so it announces nothing.
 func (p *Pipeline) TakeDown(ctx context.Context, did syntax.DID, down, announce bool) error {
 	if err := p.journal.Log.Err(); err != nil {
 		return err
 	}
-	err := p.journal.Edit(did, func(c *journal.Change) error {
-		if c.TakenDown == down {
-			return nil
+	err := p.changeStatus(did, announce, func(c *journal.Change) {
+		c.Missed = c.Missed || announce && c.TakenDown != down && c.Rev != ""
+		if c.TakenDown = down; !down {
+			c.Holds, c.Disputed = nil, false
 		}
-		c.TakenDown = down
-		if !announce {
-			c.Put()
-			return nil
+	})
+	if err != nil {
+		return err
+	}
+	return p.journal.Checkpoint(ctx)
+}
+
+// ResetRev forgets an account's chain, so that lower revs pass, and has a #sync
+// sent for them. It returns once that is durable.
+func (p *Pipeline) ResetRev(ctx context.Context, did syntax.DID) error {
+	err := p.edit(did, func(c *journal.Change) error {
+		if !c.Known {
+			return api.NotFound("no rev of %s is stored", did)
 		}
-		c.Missed = c.Missed || c.Rev != ""
-		c.Announce(time.Now())
+		c.Chain, c.SyncMark, c.Missed = account.Chain{}, account.Mark{}, true
+		c.Put()
+		p.errands.Remove(did)
 		return nil
 	})
 	if err != nil {
@@ -45,15 +75,13 @@ func (p *Pipeline) TakeDown(ctx context.Context, did syntax.DID, down, announce 
 	return p.journal.Checkpoint(ctx)
 }
 
-// Admit lets a direct PDS's throttled accounts in, as far as there is room.
-func (p *Pipeline) Admit(ctx context.Context, o *Origin) error {
-	host, accounts := endpoint.IDOf(o.pds), p.journal.Accounts
-	room := func() bool {
-		limit := o.AccountLimit.Load()
-		return limit == nil || accounts.Counts(host).Active < *limit
-	}
-	for after := syntax.DID(""); accounts.Counts(host).Throttled > 0 && room(); {
-		dids, err := accounts.Members(account.Throttled(host), after, pageSize)
+// errEnough ends a walk over a list.
+var errEnough = errors.New("enough")
+
+// eachMember visits the accounts of a list, which may change meanwhile.
+func (p *Pipeline) eachMember(ctx context.Context, list account.List, visit func(syntax.DID) error) error {
+	for after := syntax.DID(""); ; {
+		dids, err := p.journal.Accounts.Members(list, after, pageSize)
 		if err != nil || len(dids) == 0 {
 			return err
 		}
@@ -61,74 +89,49 @@ func (p *Pipeline) Admit(ctx context.Context, o *Origin) error {
 			return err
 		}
 		for _, after = range dids {
-			err := p.journal.Edit(after, func(c *journal.Change) error {
-				if c.Throttled && c.Host == host && room() {
-					c.Throttled = false
-					c.Announce(time.Now())
-				}
+			if err := visit(after); errors.Is(err, errEnough) {
 				return nil
-			})
-			if err != nil {
+			} else if err != nil {
 				return err
 			}
 		}
 	}
-	return nil
 }
 
-type retry struct {
-	attempts int
-	due      time.Time
-}
-
-// SendOwedSyncs emits a #sync for each account whose commits were withheld and
-// that is back in service, so that consumers fetch what they lack.
-func (p *Pipeline) SendOwedSyncs(ctx context.Context) error {
-	group, slots := task.NewGroup(ctx, p.log), make(task.Slots, maxOwedSyncs)
-	defer group.Stop()
-	for after := syntax.DID(""); ; {
-		dids, err := p.journal.Accounts.Members(account.Owed, after, pageSize)
-		if err != nil {
-			return err
+// Admit lets a direct PDS's throttled accounts in, as far as there is room.
+func (p *Pipeline) Admit(ctx context.Context, o *Origin) error {
+	room := func() bool {
+		limit := o.AccountLimit.Load()
+		return limit == nil || p.journal.Accounts.Counts(o.host).Active < *limit
+	}
+	if !room() {
+		return nil
+	}
+	return p.eachMember(ctx, account.Throttled(o.host), func(did syntax.DID) error {
+		if !room() {
+			return errEnough
 		}
-		if len(dids) == 0 {
-			break
-		}
-		after = dids[len(dids)-1]
-		for _, did := range dids {
-			r, _ := p.owedTries.Get(did)
-			if time.Now().Before(r.due) || slots.Take(ctx) != nil {
-				continue
+		return p.changeStatus(did, true, func(c *journal.Change) {
+			if c.Throttled && c.Host == o.host && room() {
+				c.Throttled, c.Guest = false, false
 			}
-			// Even a #sync that is fetched may be overtaken by a commit, so only one that passes clears this.
-			pause := task.Backoff(r.attempts+1, 4*p.timing.Retry, p.timing.Repeat)
-			p.owedTries.Add(did, retry{r.attempts + 1, time.Now().Add(pause)})
-			group.Go(func(ctx context.Context) {
-				defer slots.Free()
-				if err := p.sendSync(ctx, did); err != nil {
-					p.log.Debug("fetching a commit for #sync failed", zap.String("did", string(did)), zap.Error(err))
-				}
-			})
-		}
-	}
-	for range maxOwedSyncs {
-		_ = slots.Take(ctx) // waits for the last fetches
-	}
-	return nil
+		})
+	})
 }
 
-func (p *Pipeline) sendSync(ctx context.Context, did syntax.DID) error {
-	id, err := p.resolver.Resolve(ctx, did)
-	if err != nil {
-		return err
+// LiftRetired ends the holds of relays that are no longer sources, also if they were removed while the server was stopped.
+func (p *Pipeline) LiftRetired(ctx context.Context) error {
+	if !p.roster.thinned.Swap(false) {
+		return nil
 	}
-	block, err := p.client.CommitBlock(ctx, id.PDS, did)
-	if err != nil {
-		return err
+	holders, err := p.journal.Accounts.Holders()
+	for _, source := range slices.DeleteFunc(holders, p.roster.isRelay) {
+		err = errors.Join(err, p.eachMember(ctx, account.HeldBy(source), func(did syntax.DID) error {
+			return p.changeStatus(did, true, func(c *journal.Change) { c.Lift(source) })
+		}))
 	}
-	commit, err := verify.ParseCommit(block, did, time.Now())
 	if err != nil {
-		return err
+		p.roster.thinned.Store(true)
 	}
-	return p.Submit(ctx, p.self, firehose.NewSync(did, commit.Rev, block, time.Now()))
+	return err
 }

@@ -5,6 +5,7 @@ package pipeline
 
 import (
 	"context"
+	"errors"
 	"runtime"
 	"sync"
 	"sync/atomic"
@@ -15,14 +16,17 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/reject"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/shard"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/verify"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/network/outbound"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/network/resolver"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/cursor"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/journal"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task/fair"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task/perkey"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task/timing"
 )
@@ -31,6 +35,8 @@ import (
 type Policy struct {
 	Strict bool
 	Shard  shard.Shard
+	// GapWait is the longest that an event waits for another source to deliver those before it.
+	GapWait time.Duration
 	// Wanted, if set, limits the relay to some accounts. It is told whether the
 	// account has passed before, and which collections the event touches.
 	Wanted func(did syntax.DID, known bool, collections []string) bool
@@ -48,33 +54,37 @@ type Pipeline struct {
 
 	lanes  lanes
 	budget *budget
+	roster roster
 	// self is the origin of the events that the relay makes.
 	self *Origin
 
-	probes     *perkey.Limiter[syntax.DID]
-	probeSlots task.Slots
-	troubles   *lru.Cache[syntax.DID, trouble]
-	wrongHosts *lru.Cache[hostClaim, mismatch]
-	owedTries  *lru.Cache[syntax.DID, retry]
-	rejections *lru.Cache[syntax.DID, *api.Rejection]
-	counters   counters
+	probeSpacing         *perkey.Limiter[syntax.DID]
+	probes, errandShares *fair.Pool[endpoint.ID]
+	troubles             *lru.Cache[syntax.DID, trouble]
+	wrongHosts           *lru.Cache[hostClaim, struct{}]
+	errands              *lru.Cache[syntax.DID, retry]
+	rejections           *lru.Cache[syntax.DID, *api.Rejection]
+	counters             counters
 }
 
 // New starts the workers.
 func New(j *journal.Journal, r *resolver.Resolver, client *outbound.Client, t timing.Timing, log *zap.Logger) *Pipeline {
 	p := &Pipeline{
 		journal: j, resolver: r, client: client, timing: t, log: log,
-		group:      task.NewGroup(context.Background(), log),
-		budget:     newBudget(),
-		self:       newOrigin("", new(cursor.Tracker)),
-		probes:     perkey.NewLimiter[syntax.DID](t.Refresh, resolver.RefreshBurst),
-		probeSlots: make(task.Slots, maxProbes),
-		troubles:   perkey.Recent[syntax.DID, trouble](),
-		wrongHosts: perkey.Recent[hostClaim, mismatch](),
-		owedTries:  perkey.Recent[syntax.DID, retry](),
-		rejections: perkey.Recent[syntax.DID, *api.Rejection](),
+		group:        task.NewGroup(context.Background(), log),
+		budget:       newBudget(),
+		self:         newOrigin("this relay", new(cursor.Tracker)),
+		roster:       roster{hosts: map[endpoint.ID]*Origin{}},
+		probeSpacing: perkey.NewLimiter[syntax.DID](t.Refresh, resolver.RefreshBurst),
+		probes:       fair.NewPool[endpoint.ID](requestShares),
+		errandShares: fair.NewPool[endpoint.ID](requestShares),
+		troubles:     perkey.Recent[syntax.DID, trouble](),
+		wrongHosts:   perkey.Recent[hostClaim, struct{}](),
+		errands:      perkey.Recent[syntax.DID, retry](),
+		rejections:   perkey.Recent[syntax.DID, *api.Rejection](),
 	}
 	p.lanes.init()
+	p.roster.thinned.Store(true)
 	p.SetPolicy(Policy{})
 	for range runtime.GOMAXPROCS(0) {
 		p.group.Keep(p.work)
@@ -94,11 +104,16 @@ func (p *Pipeline) Stop() {
 // event is a frame on its way through.
 type event struct {
 	firehose.Frame
-	origin   *Origin
-	ticket   cursor.Ticket
-	received time.Time
-	lane     *lane
-	claim    claim
+	waiter
+	origin *Origin
+	ticket cursor.Ticket
+	strand *strand
+	claim  claim
+	// awaitsRivals is guarded by lanes.mu.
+	awaitsRivals bool
+	// result outlasts a wait, once verified is set.
+	result   verify.Result
+	verified bool
 }
 
 // pooledFrame holds nearly every frame.
@@ -111,40 +126,49 @@ var events = sync.Pool{New: func() any { return &event{Frame: firehose.Frame{Raw
 func (p *Pipeline) Submit(ctx context.Context, o *Origin, f *firehose.Frame) error {
 	now := time.Now()
 	position := cursor.Position{Set: true, Seq: f.Seq, Fingerprint: f.Fingerprint()}
-	if err := p.screen(f); err != nil {
+	if o.host != 0 && f.Kind == firehose.Commit {
+		o.alias.sent(f)
+	}
+	err := f.Validate()
+	moment := now
+	if err == nil {
+		moment = momentOf(f, now)
+		// Only once the event can be found in its lane, so that rivals never see it as left out.
+		defer o.dated.set(moment)
+		err = p.screen(o, f)
+	}
+	if err != nil {
 		o.Cursor.Pass(position)
 		p.Count(o, f.DID, err)
 		return nil
 	}
-	claim, err := p.budget.reserve(ctx, o, max(len(f.Raw), pooledFrame), now.Sub(f.When()) > replayAge)
+	claim, err := p.budget.reserve(ctx, o, max(len(f.Raw), pooledFrame), now.Sub(dateOf(f, now)) > replayAge, p.policy.Load().GapWait)
 	if err != nil {
 		return err
 	}
 	ev := events.Get().(*event)
-	ev.origin, ev.received, ev.claim, ev.ticket = o, now, claim, o.Cursor.Begin(position)
+	*ev = event{Frame: ev.Frame, waiter: waiter{moment: moment, received: time.Now()}, origin: o, claim: claim, ticket: o.Cursor.Begin(position)}
 	f.CopyTo(&ev.Frame)
 	p.lanes.push(ev)
 	return nil
 }
 
-var (
-	errDuplicate  = reject.Errorf(reject.Duplicate, "already seen")
-	errOtherShard = reject.Errorf(reject.OtherShard, "the account is in another shard")
-)
+var errOtherShard = reject.Errorf(reject.OtherShard, "the account is in another shard")
 
 // screen makes the cheap checks that hold whatever else is queued for the
 // account, so that a second relay's copies never reach a worker.
-func (p *Pipeline) screen(f *firehose.Frame) error {
-	if err := f.Validate(); err != nil {
-		return err
-	}
+func (p *Pipeline) screen(o *Origin, f *firehose.Frame) error {
 	if !p.policy.Load().Shard.Has(f.DID) {
 		return errOtherShard
 	}
-	if f.Kind == firehose.Commit && p.journal.Accounts.Covers(f.DID, f.Rev) {
-		return errDuplicate
+	if f.Kind != firehose.Commit {
+		return nil
 	}
-	return nil
+	a, err := p.journal.Accounts.Get(f.DID)
+	if err != nil {
+		return err
+	}
+	return p.checkPassed(o, f, &a)
 }
 
 func (p *Pipeline) work(ctx context.Context) {
@@ -154,17 +178,27 @@ func (p *Pipeline) work(ctx context.Context) {
 			return
 		}
 		err := task.Recover(p.log, func() error { return p.process(ev) })
-		if w, ok := err.(wait); ok { //nolint:errorlint // a wait is never wrapped
-			ev.lane.waitingFor = ev.origin
-			p.hold(ev.lane, w)
+		if w, ok := errors.AsType[wait](err); ok {
+			p.hold(ev.strand, w)
 			continue
 		}
 		p.Count(ev.origin, ev.DID, err)
 		ev.origin.Cursor.Finish(ev.ticket)
-		p.lanes.finish(ev)
+		lookedUp := !ev.strand.lookup.began.IsZero()
+		if p.lanes.finish(ev) && lookedUp && err != nil {
+			p.forgetUnlessKnown(ev.DID)
+		}
 		if ev.claim.release(); cap(ev.Raw) == pooledFrame {
+			ev.strand = nil
 			events.Put(ev)
 		}
+	}
+}
+
+// forgetUnlessKnown keeps refused events from filling the database with identities.
+func (p *Pipeline) forgetUnlessKnown(did syntax.DID) {
+	if a, err := p.journal.Accounts.Get(did); err == nil && !a.Known {
+		p.resolver.Forget(did)
 	}
 }
 
@@ -173,23 +207,28 @@ func (p *Pipeline) process(ev *event) error {
 	if err != nil {
 		return err
 	}
-	return p.journal.Edit(ev.DID, func(c *journal.Change) error { return p.apply(c, ev, &v) })
+	return p.edit(ev.DID, func(c *journal.Change) error { return p.apply(c, ev, &v) })
 }
 
-// wait is the network I/O that an event needs before it can be judged again.
-type wait func(context.Context, *lane)
+// wait is what must happen before an event can be judged again.
+type wait func(context.Context, *strand)
 
-func (wait) Error() string { return "waiting for the network" }
+func (wait) Error() string { return "waiting" }
 
-// hold takes a lane off the workers while its wait runs.
-func (p *Pipeline) hold(l *lane, w wait) {
-	p.lanes.park(l)
+func isWait(err error) bool {
+	_, ok := errors.AsType[wait](err)
+	return ok
+}
+
+// hold takes a strand off the workers while its wait runs.
+func (p *Pipeline) hold(s *strand, w wait) {
+	p.lanes.park(s)
 	p.group.Go(func(ctx context.Context) {
-		if err := task.Recover(p.log, func() error { w(ctx, l); return nil }); err != nil {
+		if err := task.Recover(p.log, func() error { w(ctx, s); return nil }); err != nil {
 			task.Sleep(ctx, p.timing.Hold)
 		}
 		if ctx.Err() == nil {
-			p.lanes.resume(l)
+			p.lanes.resume(s)
 		}
 	})
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/dagcbor"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/network/resolver"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 )
@@ -271,6 +272,7 @@ func TestRelayPosingAsAPDS(t *testing.T) {
 	honest, hidden := net.NewRelay(), net.NewPDS()
 	a, _ := net.NewPDS().Join(plain)
 	hidden.Emit(posts(a, 500)...)
+	began := time.Now()
 	n := start(t, net, pds(honest, hidden))
 	n.awaitFailure(honest, "not_a_pds")
 	s := n.awaitSource(hidden, "is cut off", func(s api.Source) bool {
@@ -278,7 +280,7 @@ func TestRelayPosingAsAPDS(t *testing.T) {
 		return s.Status == api.HostOffline
 	})
 	require.Contains(t, s.Reason, "accounts on other hosts")
-	require.Less(t, net.Lookups.Load(), int64(10))
+	require.LessOrEqual(t, net.Lookups.Load(), resolver.RefreshBurst+int64(time.Since(began)/n.setup.timing.Refresh), "look-ups are spaced")
 	require.Zero(t, n.Stats().Accepted)
 }
 

@@ -159,6 +159,7 @@ func (n *node) build() *setup {
 		Tick: 40 * time.Millisecond, Stall: 20 * time.Second, CatchUp: 10 * time.Second, Repeat: time.Hour,
 	}}
 	s.PLC, s.AllowPrivate, s.Log = []endpoint.Endpoint{address(n.net.PLC.URL())}, true, n.logger
+	s.GapWait = 2 * time.Minute
 	s.Sources.NewHostLimit, s.Sources.Rewind = 50, 300_000
 	s.Notify = func(notice api.Notice) { n.notices.Store(notice.Name, notice) }
 	defaultTier("1000000/0/0/0")(s)

@@ -2,6 +2,9 @@
 package identity
 
 import (
+	"crypto/sha256"
+	"encoding/binary"
+	"fmt"
 	"time"
 
 	indigo "github.com/bluesky-social/indigo/atproto/identity"
@@ -28,6 +31,12 @@ type Identity struct {
 // Expired reports whether the identity is due to be renewed.
 func (id *Identity) Expired(now time.Time) bool { return now.Sub(id.Resolved) > maxAge }
 
+// Digest differs between two identities whose key, PDS or handle do. It is never zero.
+func (id *Identity) Digest() uint32 {
+	sum := sha256.Sum256(fmt.Appendf(nil, "%x %s %s", []byte(id.Key), id.PDS, id.Handle))
+	return binary.BigEndian.Uint32(sum[:]) | 1
+}
+
 // Document returns a DID document with the parts that are kept.
 func (id *Identity) Document(did syntax.DID) indigo.DIDDocument {
 	doc := indigo.DIDDocument{DID: did}
@@ -44,9 +53,9 @@ func (id *Identity) Document(did syntax.DID) indigo.DIDDocument {
 }
 
 // FromDocument takes the usable parts of a document.
-func FromDocument(doc *indigo.DIDDocument, resolved time.Time) Identity {
+func FromDocument(doc *indigo.DIDDocument) Identity {
 	parsed := indigo.ParseIdentity(doc)
-	id := Identity{Resolved: resolved}
+	var id Identity
 	if pub, err := parsed.PublicKey(); err == nil {
 		id.Key, _ = verify.NewKey(pub)
 	}

@@ -118,7 +118,7 @@ func TestVerdictsMatchIndigo(t *testing.T) {
 			other := &events[0].Commit.Commit
 			for name, damaged := range map[string]simnet.Event{
 				"hidden op":     e.Edit(func(c *commit) { c.Ops = slices.Delete(c.Ops, op, op+1) }),
-				"repeated op":   e.Edit(func(c *commit) { c.Ops = append(c.Ops, c.Ops[op]) }),
+				"overruled op":  e.Edit(func(c *commit) { c.Ops = append(c.Ops, new(*c.Ops[op])); c.Ops[len(c.Ops)-1].Cid = other }),
 				"other path":    e.Edit(func(c *commit) { c.Ops[op].Path += "x" }),
 				"other cid":     e.Edit(func(c *commit) { c.Ops[op].Cid = other }),
 				"other prev":    e.Edit(func(c *commit) { c.Ops[op].Prev = other }),

@@ -7,14 +7,15 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"slices"
 	"sync"
 	"time"
 
-	indigo "github.com/bluesky-social/indigo/atproto/identity"
 	"github.com/bluesky-social/indigo/atproto/syntax"
 	"go.uber.org/zap"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/identity"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/network/outbound"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 )
@@ -26,6 +27,7 @@ const canary syntax.DID = "did:plc:aaaaaaaaaaaaaaaaaaaaaaaa"
 type directory struct {
 	*Resolver
 	server endpoint.Endpoint
+	pace   *pace
 
 	mu        sync.Mutex
 	outages   int
@@ -33,17 +35,34 @@ type directory struct {
 	cause     error
 }
 
+func newDirectory(r *Resolver, server endpoint.Endpoint, perSecond int) *directory {
+	return &directory{Resolver: r, server: server, pace: newPace(perSecond, r.timing.Retry)}
+}
+
+// staleness is how likely a document is to come from a replica that lags.
+type staleness uint8
+
+const (
+	noDoubt staleness = iota
+	unchanged
+	wasReplaced
+)
+
 // fetchPLC tries each directory. Any may be a replica that lags, so a later one
-// is asked even after a 404, and a 404 is no answer if an earlier one gave none.
-func (r *Resolver) fetchPLC(ctx context.Context, did syntax.DID) (*indigo.DIDDocument, error) {
-	var notFound, failed, outage error
+// is asked even after a 404 or a document that may be stale, and a 404 is no
+// answer while another directory gives none.
+func (r *Resolver) fetchPLC(ctx context.Context, did syntax.DID, paid *directory, stale func(*identity.Identity) staleness) (identity.Identity, error) {
+	var (
+		doubted                  []identity.Identity
+		notFound, failed, outage error
+	)
 	for _, d := range *r.directories.Load() {
-		doc, err := d.fetch(ctx, did)
+		id, err := d.fetch(ctx, did, d == paid)
 		switch {
+		case err == nil && stale(&id) != noDoubt:
+			doubted = append(doubted, id)
 		case err == nil || outbound.StatusOf(err).Code == http.StatusGone:
-			return doc, err
-		case errors.Is(err, ErrNotFound) && cmp.Or(failed, outage) != nil:
-			failed = fmt.Errorf("%s does not know the DID, and an earlier directory does not answer", d.server.Host)
+			return id, err
 		case errors.Is(err, ErrNotFound):
 			notFound = err
 		case errors.Is(err, ErrOutage):
@@ -52,30 +71,47 @@ func (r *Resolver) fetchPLC(ctx context.Context, did syntax.DID) (*indigo.DIDDoc
 			failed = err
 		}
 	}
-	return nil, cmp.Or(notFound, failed, outage, ErrOutage)
+	const unsure = "one directory does not know the DID, and another does not answer"
+	switch {
+	case len(doubted) > 0:
+		return slices.MinFunc(doubted, func(a, b identity.Identity) int { return cmp.Compare(stale(&a), stale(&b)) }), nil
+	case notFound != nil && outbound.StatusOf(outage).Code == http.StatusTooManyRequests:
+		// It is there, so it is worth waiting for as long as it takes.
+		return identity.Identity{}, fmt.Errorf("%s: %w", unsure, outage)
+	case notFound != nil && cmp.Or(failed, outage) != nil:
+		return identity.Identity{}, errors.New(unsure)
+	}
+	return identity.Identity{}, cmp.Or(notFound, failed, outage, ErrOutage)
 }
 
-func (d *directory) fetch(ctx context.Context, did syntax.DID) (*indigo.DIDDocument, error) {
-	if err := d.down(); err != nil {
-		return nil, err
+func (d *directory) fetch(ctx context.Context, did syntax.DID, paid bool) (id identity.Identity, err error) {
+	if err = d.down(); err == nil && !paid {
+		err = d.pace.wait(ctx)
 	}
-	doc, err := d.get(ctx, did)
-	if err == nil || errors.Is(err, ErrNotFound) {
+	if err != nil {
+		return id, err
+	}
+	id, err = d.get(ctx, did)
+	status := outbound.StatusOf(err)
+	refused := status.Code == http.StatusTooManyRequests
+	switch d.pace.note(refused); {
+	case err == nil || errors.Is(err, ErrNotFound):
 		d.markUp()
-		return doc, err
-	}
-	if outbound.StatusOf(err).Code != http.StatusTooManyRequests && d.down() == nil {
+		return id, err
+	case refused && status.RetryAfter == 0:
+		return id, fmt.Errorf("%w: %w", ErrOutage, err)
+	case !refused && d.down() == nil && d.pace.wait(ctx) == nil:
 		if _, probe := d.get(ctx, canary); errors.Is(probe, ErrNotFound) {
-			return nil, err
+			return id, err
 		}
 	}
 	if ctx.Err() != nil {
-		return nil, ctx.Err()
+		return id, ctx.Err()
 	}
-	return nil, d.markDown(err)
+	return id, d.markDown(err)
 }
 
-func (d *directory) get(ctx context.Context, did syntax.DID) (*indigo.DIDDocument, error) {
+func (d *directory) get(ctx context.Context, did syntax.DID) (identity.Identity, error) {
 	return d.fetchDocument(ctx, d.server.HTTP()+"/"+url.PathEscape(string(did)), did)
 }
 

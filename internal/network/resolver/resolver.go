@@ -8,29 +8,31 @@ import (
 	"net"
 	"net/http"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
 	indigo "github.com/bluesky-social/indigo/atproto/identity"
 	"github.com/bluesky-social/indigo/atproto/syntax"
+	lru "github.com/hashicorp/golang-lru/v2"
 	"go.uber.org/zap"
-	"golang.org/x/sync/singleflight"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/identity"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/network/outbound"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/identities"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task/fair"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task/perkey"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task/timing"
 )
 
 const (
 	maxDocument = 64 << 10
-	// Each method has its own bound, so that hanging did:web hosts cannot hold up the PLC's.
-	maxLookups = 32
 	// RefreshBurst is how many look-ups of one account may follow each other at once.
 	RefreshBurst = 5
+	// maxRenewals bounds the expired identities that are being renewed. Others wait for their next use.
+	maxRenewals = 1024
 )
 
 // Any other error from a look-up means to try later, and concerns that DID only.
@@ -45,32 +47,59 @@ var (
 type Resolver struct {
 	identities.Cache
 
-	lifetime    context.Context
+	group       *task.Group
 	client      *outbound.Client
 	timing      timing.Timing
 	log         *zap.Logger
 	directories atomic.Pointer[[]*directory]
-	flights     singleflight.Group
-	perDID      *perkey.Limiter[syntax.DID]
-	plc, web    task.Slots
+	spacing     *perkey.Limiter[asking]
+	// turns orders the hosts that wait for a directory's rate. web bounds
+	// look-ups at servers that anyone can make hang.
+	turns, web *fair.Pool[endpoint.ID]
+	replaced   *lru.Cache[syntax.DID, replacement]
+	renewed    *lru.Cache[syntax.DID, time.Time]
+	renewals   atomic.Int64
+
+	mu      sync.Mutex
+	flights map[syntax.DID]*flight
 }
 
-// New returns a resolver whose look-ups end with lifetime.
-func New(lifetime context.Context, cache identities.Cache, client *outbound.Client, t timing.Timing, log *zap.Logger) *Resolver {
+// Request is a look-up for a live event.
+type Request struct {
+	DID syntax.DID
+	// For is the host whose share it is taken from. Zero is background work, which yields to every host.
+	For endpoint.ID
+	// Doubtful asks further directories if one only repeats what is cached.
+	Doubtful bool
+}
+
+// asking is a DID and who wants it, so that one host's questions never delay another's.
+type asking struct {
+	did  syntax.DID
+	host endpoint.ID
+}
+
+// New returns a resolver whose look-ups belong to group.
+func New(group *task.Group, cache identities.Cache, client *outbound.Client, t timing.Timing, log *zap.Logger) *Resolver {
 	r := &Resolver{
-		Cache: cache, lifetime: lifetime, client: client, timing: t, log: log,
-		perDID: perkey.NewLimiter[syntax.DID](t.Refresh, RefreshBurst),
-		plc:    make(task.Slots, maxLookups), web: make(task.Slots, maxLookups),
+		Cache: cache, group: group, client: client, timing: t, log: log,
+		spacing:  perkey.NewLimiter[asking](t.Refresh, RefreshBurst),
+		turns:    fair.NewPool[endpoint.ID](fair.Limits{Each: 1, Total: 1}),
+		web:      fair.NewPool[endpoint.ID](fair.Limits{Floor: 1, Each: 8, Total: 256}),
+		replaced: perkey.Recent[syntax.DID, replacement](),
+		renewed:  perkey.Recent[syntax.DID, time.Time](),
+		flights:  map[syntax.DID]*flight{},
 	}
-	r.SetDirectories(nil)
+	r.SetDirectories(nil, 0)
 	return r
 }
 
-// SetDirectories names the PLC directories, in the order in which they are tried.
-func (r *Resolver) SetDirectories(servers []endpoint.Endpoint) {
+// SetDirectories names the PLC directories, in the order in which they are
+// tried, and the most look-ups a second at each. Zero sets no limit.
+func (r *Resolver) SetDirectories(servers []endpoint.Endpoint, perSecond int) {
 	directories := make([]*directory, len(servers))
 	for i, server := range servers {
-		directories[i] = &directory{Resolver: r, server: server}
+		directories[i] = newDirectory(r, server, perSecond)
 	}
 	r.directories.Store(&directories)
 }
@@ -83,81 +112,53 @@ func (r *Resolver) Resolve(ctx context.Context, did syntax.DID) (identity.Identi
 	return r.Refresh(ctx, did)
 }
 
-// Refresh looks the DID up, waiting first if that was done too often. It may
-// join a look-up that is under way: Resolved, which is also set with an error,
-// says when that began.
+// Refresh is LookUp as background work.
 func (r *Resolver) Refresh(ctx context.Context, did syntax.DID) (identity.Identity, error) {
-	flight := r.flights.DoChan(string(did), func() (any, error) {
-		var id identity.Identity
-		err := task.Recover(r.log, func() (err error) {
-			id, err = r.lookUp(r.lifetime, did)
-			return err
-		})
-		return id, err
-	})
-	select {
-	case result := <-flight:
-		return result.Val.(identity.Identity), result.Err
-	case <-ctx.Done():
-		return identity.Identity{}, ctx.Err()
-	}
+	return r.LookUp(ctx, Request{DID: did})
 }
 
-func (r *Resolver) lookUp(ctx context.Context, did syntax.DID) (identity.Identity, error) {
-	slots, fetch := r.plc, r.fetchPLC
-	switch did.Method() {
-	case "plc":
-	case "web":
-		slots, fetch = r.web, r.fetchWeb
-	default:
-		return identity.Identity{Resolved: time.Now()}, fmt.Errorf("%w: only did:plc and did:web are supported", ErrNotFound)
+// Renew refreshes an identity after a delay, unless that was tried lately. It
+// returns at once, and what is cached serves on if it fails.
+func (r *Resolver) Renew(did syntax.DID, delay time.Duration) {
+	if last, _ := r.renewed.Peek(did); time.Since(last) < r.timing.Hold || r.renewals.Load() >= maxRenewals {
+		return
 	}
-	if err := r.perDID.Wait(ctx, did); err != nil {
-		return identity.Identity{}, err
-	}
-	if err := slots.Take(ctx); err != nil {
-		return identity.Identity{}, err
-	}
-	defer slots.Free()
-
-	began := time.Now()
-	doc, err := fetch(ctx, did)
-	if err != nil {
-		if _, cached := r.Get(did); cached && errors.Is(err, ErrNotFound) {
-			r.Forget(did)
+	r.renewed.Add(did, time.Now())
+	r.renewals.Add(1)
+	r.group.Go(func(ctx context.Context) {
+		defer r.renewals.Add(-1)
+		if task.Sleep(ctx, delay) {
+			_, _ = r.Refresh(ctx, did)
 		}
-		return identity.Identity{Resolved: began}, err
-	}
-	id := identity.FromDocument(doc, began)
-	r.Put(did, id)
-	return id, nil
+	})
 }
 
-func (r *Resolver) fetchDocument(ctx context.Context, target string, did syntax.DID) (*indigo.DIDDocument, error) {
+func (r *Resolver) fetchDocument(ctx context.Context, target string, did syntax.DID) (identity.Identity, error) {
 	doc, _, err := outbound.GetJSON[indigo.DIDDocument](ctx, r.client, target, maxDocument)
 	switch code := outbound.StatusOf(err).Code; {
 	case code == http.StatusNotFound || code == http.StatusGone:
-		return nil, fmt.Errorf("%w: %w", ErrNotFound, err)
+		err = fmt.Errorf("%w: %w", ErrNotFound, err)
 	case err != nil:
-		return nil, err
 	case doc.DID != did:
-		return nil, fmt.Errorf("%w: the document is that of %.80q", ErrNotFound, doc.DID)
+		err = fmt.Errorf("%w: the document is that of %.80q", ErrNotFound, doc.DID)
+	default:
+		return identity.FromDocument(&doc), nil
 	}
-	return &doc, nil
+	return identity.Identity{}, err
 }
 
-func (r *Resolver) fetchWeb(ctx context.Context, did syntax.DID) (*indigo.DIDDocument, error) {
+func (r *Resolver) fetchWeb(ctx context.Context, did syntax.DID) (id identity.Identity, err error) {
 	if strings.Contains(did.Identifier(), ":") {
-		return nil, fmt.Errorf("%w: a did:web may not have a path", ErrNotFound)
+		return id, fmt.Errorf("%w: a did:web may not have a path", ErrNotFound)
 	}
 	server, err := endpoint.Parse(strings.NewReplacer("%3A", ":", "%3a", ":").Replace(did.Identifier()))
 	if err != nil {
-		return nil, fmt.Errorf("%w: %w", ErrNotFound, err)
+		return id, fmt.Errorf("%w: %w", ErrNotFound, err)
 	}
-	doc, err := r.fetchDocument(ctx, server.HTTP()+"/.well-known/did.json", did)
+	id, err = r.fetchDocument(ctx, server.HTTP()+"/.well-known/did.json", did)
 	dns, _ := errors.AsType[*net.DNSError](err)
 	if errors.Is(err, outbound.ErrRefused) || dns != nil && dns.IsNotFound {
 		err = fmt.Errorf("%w: %w", ErrNotFound, err)
 	}
-	return doc, err
+	return id, err
 }

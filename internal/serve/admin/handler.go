@@ -40,7 +40,10 @@ type route struct {
 	serve        func(*call) error
 }
 
-const repoPath = "/repos/{did}"
+const (
+	repoPath = "/repos/{did}"
+	revPath  = repoPath + "/rev"
+)
 
 var routes = []route{
 	{"GET", "/", (*call).dashboard},
@@ -73,6 +76,7 @@ var routes = []route{
 	{"DELETE", "/takedowns", (*call).changeTakedown},
 	{"GET", "/repos", (*call).listRepos},
 	{"GET", repoPath, (*call).getRepo},
+	{"DELETE", revPath, (*call).resetRev},
 
 	{"PUT", "/repos", indexed(eachRepo((*index.Index).Track))},
 	{"DELETE", "/repos", indexed(eachRepo((*index.Index).Untrack))},
@@ -129,8 +133,10 @@ func (c *call) dispatch(table []route, path string) (err error) {
 	if name, ok := strings.CutPrefix(path, "/assets/"); ok && method == http.MethodGet {
 		return c.asset(name)
 	}
-	if strings.HasPrefix(path, "/repos/") && path != "/repos/resync" {
-		path = repoPath
+	if rest, ok := strings.CutPrefix(path, "/repos/"); ok && rest != "resync" {
+		if path = repoPath; strings.HasSuffix(rest, "/rev") {
+			path = revPath
+		}
 	}
 	var allowed []string
 	for _, rt := range table {

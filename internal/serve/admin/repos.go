@@ -37,20 +37,34 @@ func (c *call) changeTakedown() error {
 	return c.done(c.engine.TakeDown(c.r.Context(), did, c.r.Method == http.MethodPut))
 }
 
-func (c *call) getRepo() error {
-	did, err := httpio.DID("the path's last part", strings.TrimPrefix(strings.Trim(c.r.URL.Path, "/"), "repos/"))
-	if err != nil {
-		return err
-	}
+// pathDID reads the DID that follows /repos/.
+func (c *call) pathDID() (syntax.DID, error) {
+	did, err := httpio.DID("the part after /repos/", strings.TrimSuffix(strings.TrimPrefix(strings.Trim(c.r.URL.Path, "/"), "repos/"), "/rev"))
 	// A did:web with a port has %3A, which an unescaped path turns into a colon.
 	if host, ok := strings.CutPrefix(string(did), "did:web:"); ok {
 		did = syntax.DID("did:web:" + strings.Replace(host, ":", "%3A", 1))
+	}
+	return did, err
+}
+
+func (c *call) getRepo() error {
+	did, err := c.pathDID()
+	if err != nil {
+		return err
 	}
 	repo, err := c.engine.Repo(did)
 	if err != nil {
 		return err
 	}
 	return httpio.OK(c.w, repo)
+}
+
+func (c *call) resetRev() error {
+	did, err := c.pathDID()
+	if err != nil {
+		return err
+	}
+	return c.done(c.engine.ResetRev(c.r.Context(), did))
 }
 
 func (c *call) listRepos() error {

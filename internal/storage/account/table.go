@@ -30,25 +30,51 @@ const (
 	TakenDown List = "d"
 	// Owed lists the active accounts that are owed a #sync.
 	Owed List = "o"
+	// Disputed lists the accounts whose holds may have been lifted unseen.
+	Disputed List = "q"
+
+	held List = "h"
 )
 
 // Throttled lists the accounts that wait for room on a host.
 func Throttled(host endpoint.ID) List { return "t" + List(codec.Key(uint64(host))) }
 
-func (a *Account) list() List {
+// HeldBy lists the accounts that a relay withholds.
+func HeldBy(source endpoint.ID) List { return held + List(codec.Key(uint64(source))) }
+
+func (a *Account) lists() (lists []List) {
+	for _, h := range a.Holds {
+		lists = append(lists, HeldBy(h.Source))
+	}
 	switch {
 	case a.TakenDown:
-		return TakenDown
+		return append(lists, TakenDown)
 	case a.Throttled:
-		return Throttled(a.Host)
-	case a.Missed && !a.Upstream.Inactive:
-		return Owed
+		return append(lists, Throttled(a.Host))
+	case a.Disputed:
+		return append(lists, Disputed)
+	case a.Missed && !a.Standing().Inactive:
+		return append(lists, Owed)
 	}
-	return ""
+	return lists
 }
 
-// Counts is how many accounts a host has.
-type Counts struct{ Active, Throttled int64 }
+// Counts is how many accounts a host has. Guests includes those that have always been throttled.
+type Counts struct{ Active, Throttled, Guests int64 }
+
+// share is what the account adds to its host's counts.
+func (a *Account) share() (c Counts) {
+	switch {
+	case a.Counted():
+		c.Active = 1
+	case a.Throttled && !a.TakenDown:
+		c.Throttled = 1
+	}
+	if a.Guest {
+		c.Guests = 1
+	}
+	return c
+}
 
 // Table is every account, with the lists and counts that follow from them.
 // Reads are safe at any time; the caller keeps writes apart from each other
@@ -79,6 +105,9 @@ func Open(db *store.DB) (*Table, error) {
 		for key, value := range tx.Scan(countsBucket, nil, nil) {
 			r := codec.NewReader(value)
 			c := Counts{Active: r.Int(), Throttled: r.Int()}
+			if len(r.Rest()) > 0 { // format version 1 ends here
+				c.Guests = r.Int()
+			}
 			if r.Err() != nil {
 				return fmt.Errorf("reading host counts: %w", r.Err())
 			}
@@ -106,28 +135,19 @@ func (t *Table) Get(did syntax.DID) (a Account, err error) {
 	return a, err
 }
 
-// Covers reports whether the account's stored rev is at least rev. It decodes nothing else.
-func (t *Table) Covers(did syntax.DID, rev syntax.TID) (covered bool) {
-	_ = t.accounts.Read(string(did), func(raw []byte) error { // Get reports a failure
-		covered = string(storedRev(raw)) >= string(rev)
-		return nil
-	})
-	return covered
-}
-
 // Put replaces before, which Get returned, with after. It returns after's stored form.
 func (t *Table) Put(did syntax.DID, before, after *Account) []byte {
 	encoded := after.Encode()
 	t.accounts.Set(string(did), encoded)
-	was, is := before.list(), after.list()
-	if was == is && before.Host == after.Host && before.Counted() == after.Counted() && before.Throttled == after.Throttled {
+	was, is := before.lists(), after.lists()
+	if slices.Equal(was, is) && before.Host == after.Host && before.share() == after.share() {
 		return encoded
 	}
-	if was != "" {
-		t.lists.Set(string(was)+string(did), nil)
+	for _, list := range was {
+		t.lists.Set(string(list)+string(did), nil)
 	}
-	if is != "" {
-		t.lists.Set(string(is)+string(did), []byte{1})
+	for _, list := range is {
+		t.lists.Set(string(list)+string(did), []byte{1})
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -139,19 +159,14 @@ func (t *Table) Put(did syntax.DID, before, after *Account) []byte {
 	return encoded
 }
 
-func (t *Table) count(a *Account, delta int64) {
-	c := t.counts[a.Host]
-	switch {
-	case a.Counted():
-		c.Active += delta
-		t.active += delta
-	case a.Throttled && !a.TakenDown:
-		c.Throttled += delta
-	default:
+func (t *Table) count(a *Account, sign int64) {
+	c, share := t.counts[a.Host], a.share()
+	if share == (Counts{}) {
 		return
 	}
-	t.counts[a.Host] = c
-	t.hostCounts.Set(string(codec.Key(uint64(a.Host))), codec.Writer{}.Int(c.Active).Int(c.Throttled))
+	c = Counts{c.Active + sign*share.Active, c.Throttled + sign*share.Throttled, c.Guests + sign*share.Guests}
+	t.counts[a.Host], t.active = c, t.active+sign*share.Active
+	t.hostCounts.Set(string(codec.Key(uint64(a.Host))), codec.Writer{}.Int(c.Active).Int(c.Throttled).Int(c.Guests))
 }
 
 // Counts returns a host's counts.
@@ -190,6 +205,18 @@ func (t *Table) DIDs(after syntax.DID, limit int) ([]syntax.DID, error) {
 // Members is DIDs for one list.
 func (t *Table) Members(list List, after syntax.DID, limit int) ([]syntax.DID, error) {
 	return dids(t.lists, string(list), after, limit)
+}
+
+// Holders returns the relays that withhold some account.
+func (t *Table) Holders() (sources []endpoint.ID, err error) {
+	for after := held; ; {
+		keys, err := t.lists.Keys(string(held), string(after), 1)
+		if err != nil || len(keys) == 0 {
+			return sources, err
+		}
+		source := endpoint.ID(codec.KeyValue([]byte(keys[0][len(held):])))
+		sources, after = append(sources, source), HeldBy(source)+"\xff"
+	}
 }
 
 func dids(b *overlay.Bucket, prefix string, after syntax.DID, limit int) ([]syntax.DID, error) {

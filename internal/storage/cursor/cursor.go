@@ -16,6 +16,9 @@ type Position struct {
 	Seq int64
 	// Fingerprint identifies the event at Seq, or is 0 if that was never seen.
 	Fingerprint uint64
+	// Epoch counts the source's sequences. Only within one does a lower seq mean
+	// an earlier event. A Tracker sets it on the positions that it is given.
+	Epoch uint64
 }
 
 // At returns the position after seq, whose event is not known.
@@ -23,13 +26,19 @@ func At(seq int64) Position { return Position{Set: true, Seq: seq} }
 
 // Append appends the stored form.
 func (p Position) Append(w codec.Writer) codec.Writer {
-	return w.Flags(p.Set).Int(p.Seq).Uint(p.Fingerprint)
+	if w = w.Flags(p.Set, p.Epoch > 0).Int(p.Seq).Uint(p.Fingerprint); p.Epoch > 0 {
+		w = w.Uint(p.Epoch)
+	}
+	return w
 }
 
 // Read is the inverse of Append.
 func Read(r *codec.Reader) (p Position) {
-	r.Flags(&p.Set)
-	p.Seq, p.Fingerprint = r.Int(), r.Uint()
+	var hasEpoch bool
+	r.Flags(&p.Set, &hasEpoch)
+	if p.Seq, p.Fingerprint = r.Int(), r.Uint(); hasEpoch {
+		p.Epoch = r.Uint()
+	}
 	return p
 }
 
@@ -42,7 +51,11 @@ type Tracker struct {
 }
 
 // Ticket stands for an unfinished event.
-type Ticket struct{ element *list.Element }
+type Ticket struct {
+	element *list.Element
+	// Epoch is that of the event's position.
+	Epoch uint64
+}
 
 // Begin records that the event at p is being worked on.
 func (t *Tracker) Begin(p Position) Ticket {
@@ -51,8 +64,8 @@ func (t *Tracker) Begin(p Position) Ticket {
 	if t.open == nil {
 		t.open = list.New()
 	}
-	ticket := Ticket{t.open.PushBack(t.last)}
-	t.last = p
+	ticket := Ticket{t.open.PushBack(t.last), t.last.Epoch}
+	t.move(p)
 	return ticket
 }
 
@@ -70,14 +83,29 @@ func (t *Tracker) Finish(ticket Ticket) {
 func (t *Tracker) Pass(p Position) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.last = p
+	t.move(p)
 }
 
 // Reset moves to p, which may be lower, and disowns unfinished events.
 func (t *Tracker) Reset(p Position) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	t.move(p)
+	t.open = nil
+}
+
+// Restart is Reset into a sequence that may be another.
+func (t *Tracker) Restart(p Position) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	p.Epoch = t.last.Epoch + 1
 	t.last, t.open = p, nil
+}
+
+// move takes the later epoch, which is p's only where p was stored.
+func (t *Tracker) move(p Position) {
+	p.Epoch = max(p.Epoch, t.last.Epoch)
+	t.last = p
 }
 
 // Last returns how far the source has been read: where to reconnect.

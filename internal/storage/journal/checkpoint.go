@@ -28,7 +28,7 @@ func (j *Journal) Saved() int64 {
 func (j *Journal) Checkpoint(ctx context.Context) error {
 	j.checkpointMu.Lock()
 	defer j.checkpointMu.Unlock()
-	mark, changed := j.freeze()
+	mark, quietEnd, changed := j.freeze()
 	if !changed {
 		return nil
 	}
@@ -50,10 +50,13 @@ func (j *Journal) Checkpoint(ctx context.Context) error {
 		return fmt.Errorf("saving a checkpoint: %w", err)
 	}
 	j.saved = mark
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.quiet.forget(quietEnd)
 	return nil
 }
 
-func (j *Journal) freeze() (mark eventlog.Mark, changed bool) {
+func (j *Journal) freeze() (mark eventlog.Mark, quietEnd int, changed bool) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	j.Cursors.Stage()
@@ -61,11 +64,11 @@ func (j *Journal) freeze() (mark eventlog.Mark, changed bool) {
 	// The first checkpoint is always written, since its time is what keeps a
 	// restored database from reusing seqs; and one after a failure clears it.
 	if mark.Seq == j.saved.Seq && j.Dirty() == 0 && j.saved.TimeUS != 0 && j.db.Err() == nil {
-		return mark, false
+		return mark, 0, false
 	}
 	for _, o := range j.overlays {
 		o.Freeze()
 	}
 	mark.TimeUS = max(mark.TimeUS, time.Now().UnixMicro()-1)
-	return mark, true
+	return mark, j.quiet.end(), true
 }

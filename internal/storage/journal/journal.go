@@ -42,7 +42,8 @@ type Journal struct {
 	overlays []*overlay.Bucket
 
 	// mu makes a state change and its log entry one step.
-	mu sync.Mutex
+	mu    sync.Mutex
+	quiet quietChanges
 
 	// checkpointMu is taken before mu.
 	checkpointMu sync.Mutex
@@ -104,18 +105,19 @@ func (j *Journal) replay(logger *zap.Logger) error {
 func (j *Journal) redo(e *eventlog.Entry) error {
 	r := codec.NewReader(e.Journal)
 	source, position := endpoint.ID(r.Uint()), cursor.Read(&r)
-	var resolved bool
-	r.Flags(&resolved)
+	var resolved, carries bool
+	r.Flags(&resolved, &carries)
 	id := r.Bytes()
-	after, err := account.Decode(r.Rest())
-	if err != nil {
+	if carries {
+		for n := r.Uint(); n > 0; n-- {
+			if err := j.restore(syntax.DID(r.Text()), r.Bytes()); err != nil {
+				return err
+			}
+		}
+	}
+	if err := j.restore(e.DID, r.Rest()); err != nil {
 		return err
 	}
-	before, err := j.Accounts.Get(e.DID)
-	if err != nil {
-		return err
-	}
-	j.Accounts.Put(e.DID, &before, &after)
 	if position.Set {
 		j.Cursors.Tracker(source).Reset(position)
 	}
@@ -126,9 +128,21 @@ func (j *Journal) redo(e *eventlog.Entry) error {
 	return nil
 }
 
+func (j *Journal) restore(did syntax.DID, row []byte) error {
+	after, err := account.Decode(row)
+	if err != nil {
+		return err
+	}
+	before, err := j.Accounts.Get(did)
+	if err == nil {
+		j.Accounts.Put(did, &before, &after)
+	}
+	return err
+}
+
 // WaitRoom blocks while the log is behind, or while storage fails.
 func (j *Journal) WaitRoom(ctx context.Context) error {
-	for j.db.Err() != nil {
+	for j.db.Err() != nil || j.quiet.bytes.Load() > maxQuiet && j.Checkpoint(ctx) != nil {
 		if !task.Sleep(ctx, 100*time.Millisecond) {
 			return ctx.Err()
 		}
@@ -138,7 +152,7 @@ func (j *Journal) WaitRoom(ctx context.Context) error {
 
 // Change is one account's state, held while nothing else can change.
 type Change struct {
-	// Account is the state to edit. It is stored by Emit, and only by Emit.
+	// Account is the state to edit. It is stored only by Emit and Put.
 	account.Account
 	// Stored is the state as last stored.
 	Stored account.Account
@@ -170,12 +184,16 @@ type Record struct {
 // Emit stores the edited state, and appends the event that explains it.
 func (c *Change) Emit(r Record) {
 	id, resolved := c.journal.Identities.Unsaved(string(c.did))
-	note := r.Cursor.Append(make(codec.Writer, 0, 208+len(id)).Uint(uint64(r.Source))).Flags(resolved).Bytes(id)
-	c.journal.Log.Append(eventlog.Draft{Frame: r.Frame, Unproved: r.Unproved, Journal: append(note, c.Put()...)})
+	quiet := &c.journal.quiet
+	note := r.Cursor.Append(make(codec.Writer, 0, 208+len(id)).Uint(uint64(r.Source))).Flags(resolved, len(quiet.rows) > 0).Bytes(id)
+	c.journal.Log.Append(eventlog.Draft{Frame: r.Frame, Unproved: r.Unproved, Journal: append(quiet.moveTo(note), c.store()...)})
 }
 
-// Put stores the edited state with no event, so only a checkpoint makes it durable.
-func (c *Change) Put() (encoded []byte) {
+// Put stores the edited state with no event. It becomes durable with the next
+// entry or checkpoint, and so no later than a cursor that has passed its cause.
+func (c *Change) Put() { c.journal.quiet.add(c.did, c.store()) }
+
+func (c *Change) store() (encoded []byte) {
 	encoded = c.journal.Accounts.Put(c.did, &c.Stored, &c.Account)
 	c.Stored = c.Account
 	return encoded

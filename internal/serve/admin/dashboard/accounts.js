@@ -11,16 +11,22 @@ const advice = new Map(Object.entries({
   unresolvable: 'Its DID could not be resolved for a long time. It gets through again once it resolves.',
   future_rev: "Its revs are in the future. Its PDS's clock is probably wrong.",
   unproved: 'Its PDS sends commits without a full proof, which strict validation drops.',
+  rev_went_back: 'Its new commits have lower revs than the stored one, as after a move to a host that counts them anew. Reset its rev.',
+  late: 'A commit arrived after a later one had passed. Raise gap_wait if a source is often this far behind.',
   oversized: 'It sent more than the protocol allows.',
 }))
 
 // When the rev was made: a TID is microseconds and a clock ID, in sortable base 32.
 const revSeconds = (rev = '') => [...rev].reduce((n, digit) => n * 32 + '234567abcdefghijklmnopqrstuvwxyz'.indexOf(digit), 0) / 1024 / 1e6
 
+const holders = (repo) => repo.withheld_by?.map((hold) => `${hold.source} (${hold.status})`).join(', ')
+
 // Returns a tone, and the most likely answer.
 function verdict(repo, host) {
   const rejection = repo.last_rejection
   if (repo.status === 'throttled') return ['warn', 'Its PDS is at its account limit. Give the host a higher tier, and the account is let in.']
+  if (repo.withheld_by) return ['warn', `It is withheld by ${holders(repo)}. Only that relay, or you, can restore it.`]
+  if (repo.rev_went_back) return ['bad', advice.get('rev_went_back')]
   if (!['active', 'unknown'].includes(repo.status)) return ['warn', `Its status is ${repo.status}, so its commits are not passed on.`]
   // Before a hold, since a refused account is often held too, while its DID is checked again.
   if (rejection && rejection.at + 1 > revSeconds(repo.rev)) return ['bad', advice.get(rejection.reason) ?? `What it last sent was refused: ${rejection.detail}.`]
@@ -42,6 +48,10 @@ const show = (tone, text, ...more) => fill($('answer'), el('p', { className: `ve
 async function lookUp(did) {
   const toggle = (down) =>
     button(down ? 'Take down' : 'Restore', async () => (await setTakedown(did, down)) && lookUp(did), { className: down ? 'danger' : '', key: did })
+  const resetRev = button('Reset rev', async () => (await change({
+    ask: `Forget the stored rev of ${did}? Consumers that compare revs may still refuse its commits.`,
+    method: 'DELETE', path: `repos/${encodeURIComponent(did)}/rev`, done: `Reset the rev of ${did}.`,
+  })) && lookUp(did), { key: did })
   try {
     const [repo, takedowns] = await Promise.all([get(`repos/${encodeURIComponent(did)}`), get('takedowns')])
     const [host] = repo.pds ? await get(`firehose/sources?is_pds=true&host=${encodeURIComponent(repo.pds)}`) : []
@@ -51,12 +61,15 @@ async function lookUp(did) {
       ['PDS', repo.pds && `${repo.pds} (${host?.status ?? 'not read directly'})`],
       ['Signing key', repo.signing_key],
       ['Rev', repo.rev],
+      ['Gaps', repo.gaps && `${count(repo.gap_count)}, the last between ${repo.gaps.at(-1).after} and ${repo.gaps.at(-1).before}`],
+      ['Withheld by', holders(repo)],
+      ['Status at its PDS', repo.pds_status],
       ['Last rejection', failure(repo.last_rejection)],
       ['Held', repo.held],
       ['Rejected from', repo.last_rejection?.source],
       ['Index', repo.index && `${repo.index.state}, ${count(repo.index.records)} records`],
     ])
-    show(...verdict(repo, host), details, toggle(!takedowns.includes(did)))
+    show(...verdict(repo, host), details, toggle(!takedowns.includes(did) && !repo.withheld_by), ...(repo.rev_went_back ? [resetRev] : []))
   } catch (error) {
     if (error.status === 404) show('warn', `This server has nothing on it: ${error.message}. Check under Hosts that its PDS is connected.`, toggle(true))
     else show('bad', error.status === 400 ? 'That is not a DID. A DID starts with did:plc: or did:web:.' : error.message)
