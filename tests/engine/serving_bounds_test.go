@@ -155,7 +155,7 @@ func hungUp(conn *websocket.Conn) error {
 	// A socket that is only half closed would still take these.
 	for range 100 {
 		if conn.WriteControl(websocket.PingMessage, nil, time.Now().Add(time.Second)) != nil {
-			return nil
+			return nil //nolint:nilerr // that is the hang-up
 		}
 		time.Sleep(50 * time.Millisecond)
 	}
