@@ -178,10 +178,10 @@ func (ix *Index) HeadID() int64 { return ix.state().LastID }
 
 // Stats returns the totals.
 func (ix *Index) Stats() *api.IndexStats {
-	s := ix.state()
+	s, log := ix.state(), ix.deps.Events
 	return &api.IndexStats{
 		Repos: s.Repos, Records: s.Records, Queued: s.Queued[Urgent] + s.Queued[Crawled], HeadID: s.LastID,
-		Lag:        max(ix.deps.Events.Head().Seq-max(ix.position.Load(), s.Position), 0),
+		Lag:        max(log.Head().Seq-max(ix.position.Load(), s.Position, log.Oldest()-1), 0),
 		Backfilled: ix.backfilled.Load(), Failures: ix.failures.Load(), SkippedRecords: ix.skipped.Load(),
 		Bytes: ix.store.Size(), WrittenBytes: ix.store.Written(), Migrating: s.Migration != nil,
 	}

@@ -64,10 +64,12 @@ func (ix *Index) finish(job Job, change func(*txn, *repo)) error {
 	return err
 }
 
-// rest queues a repo for its next audit.
+// rest queues a repo for its next audit, or if it is not tracked, for the removal of what is left.
 func (t *txn) rest(r *repo) {
 	if !r.tracked {
-		r.unchecked, r.dueMS = false, 0
+		if r.unchecked, r.dueMS = false, 0; r.records > 0 || r.head != "" || r.identityID != 0 {
+			r.schedule(Urgent)
+		}
 		return
 	}
 	repeat := t.ix.deps.Timing.Repeat

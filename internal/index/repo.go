@@ -155,7 +155,7 @@ func (r *repo) track(class Class) bool {
 
 // suspect has an untracked repo asked whether it has a signal.
 func (r *repo) suspect() {
-	if r.choice != dismissed && r.dueMS == 0 {
+	if r.choice != dismissed && !r.unchecked {
 		r.unchecked = true
 		r.schedule(Crawled)
 	}
