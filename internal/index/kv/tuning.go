@@ -12,8 +12,8 @@ import (
 
 const (
 	// The write buffers are taken out of the cache.
-	cacheBytes  = 160 << 20
-	bufferBytes = 32 << 20
+	cacheBytes  = 224 << 20
+	bufferBytes = 64 << 20
 	// A read unpacks a whole block. Larger ones save little more space.
 	blockBytes = 16 << 10
 )
@@ -31,8 +31,10 @@ func tuning(d *disk, o Options) *pebble.Options {
 		FS: d, Logger: logger{d, o.Log}, Cleaner: cleaner{},
 		// Named, so that a newer Pebble does not change the stored format unasked.
 		FormatMajorVersion: pebble.FormatValueSeparation,
-		CacheSize:          cacheBytes, MemTableSize: bufferBytes, MemTableStopWritesThreshold: 3,
-		L0CompactionThreshold: 4, L0StopWritesThreshold: 24,
+		CacheSize:          cacheBytes, MemTableSize: bufferBytes, MemTableStopWritesThreshold: 2,
+		// Live records land all over the store, so each merge rewrites all that it
+		// touches. Few large merges write less than many small ones.
+		L0CompactionThreshold: 12, L0StopWritesThreshold: 36, LBaseMaxBytes: 512 << 20,
 		EventListener: &pebble.EventListener{
 			DataCorruption: func(info pebble.DataCorruptionInfo) {
 				d.halt(fmt.Errorf("%s is damaged; restore a backup, or remove %s to fetch everything again", info.Path, d.dir))
