@@ -37,6 +37,7 @@ type work struct {
 	*backfill
 	index.Job
 	identity identity.Identity
+	withheld account.Standing
 	// refused is set if the PDS will not export the repository.
 	refused bool
 }
@@ -52,20 +53,20 @@ type inactive string
 
 func (s inactive) Error() string { return "the account is inactive: " + string(s) }
 
-func (w *work) run(ctx context.Context) error {
+func (w *work) run(ctx context.Context) (err error) {
 	if w.Unwanted {
 		return w.index.Purge(w.Job)
 	}
-	// A PDS may not overrule this relay's moderation, or that of one upstream.
-	if withheld, err := w.index.Withheld(w.DID); err != nil {
+	// A PDS may not overrule this relay's moderation, or that of one upstream, but may confirm a deletion.
+	if w.withheld, err = w.index.Withheld(w.DID); err != nil {
 		return err
-	} else if withheld.Inactive {
-		return w.index.Settle(w.Job, withheld)
+	}
+	if w.withheld.Inactive && !w.withheld.Deleted() {
+		return w.index.Settle(w.Job, w.withheld)
 	}
 
 	began := time.Now()
-	err := w.resolve(ctx)
-	if err == nil {
+	if err = w.resolve(ctx); err == nil {
 		err = w.reconcile(ctx)
 	}
 	// The cached document may name a host that the account has left, or a key that it has replaced.
@@ -106,7 +107,7 @@ func (w *work) tombstoned(err error) bool {
 	}
 	a, _ := w.deps.Accounts.Get(w.DID) // active if it cannot be read
 	code := outbound.StatusOf(err).Code
-	return code == http.StatusGone || a.Standing().Status == api.StatusDeleted ||
+	return code == http.StatusGone || a.Standing().Deleted() ||
 		code == http.StatusNotFound && w.DID.Method() == "plc" && w.Seen && w.Attempts+1 >= notFoundTries
 }
 
@@ -136,6 +137,16 @@ func (w *work) reconcile(ctx context.Context) error {
 
 func (w *work) sync(ctx context.Context) error {
 	client, pds := w.deps.Client, w.identity.PDS
+	if w.withheld.Inactive {
+		status, err := client.RepoStatus(ctx, pds, w.DID)
+		if err == nil && status.Status == api.StatusDeleted {
+			return inactive(status.Status)
+		}
+		if err != nil {
+			return err
+		}
+		return w.index.Settle(w.Job, w.withheld)
+	}
 	if w.Unchecked {
 		collections, err := client.Collections(ctx, pds, w.DID)
 		if err != nil {

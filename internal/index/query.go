@@ -55,7 +55,7 @@ func (ix *Index) served(tx *kv.Tx, did syntax.DID) (repo, error) {
 // back, which its PDS cannot change. For any other it returns an active one.
 func (ix *Index) Withheld(did syntax.DID) (account.Standing, error) {
 	a, err := ix.deps.Accounts.Get(did)
-	if s := a.Standing(); s.Inactive && s.Status != api.StatusDeleted && s.Status != api.StatusDeactivated {
+	if s := a.Standing(); s.Inactive && (a.Overruled() || s.Status == api.StatusThrottled) {
 		return s, err
 	}
 	return account.Standing{}, err

@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -34,6 +35,21 @@ func TestDeleteIsAppliedWhileARefetchWaits(t *testing.T) {
 	gone, fresh := n.Do("GET", get+"regret", ""), n.Do("GET", get+"new", "")
 	t.Logf("deleted record: %d; new record: %d; index lag %d; state %s", gone.Status, fresh.Status, n.Stats().Index.Lag, n.Repo(a.DID).Index.State)
 	require.NotEqual(t, http.StatusOK, gone.Status, gone.Body)
+}
+
+// A PDS suspends an account, and the event that lifts that falls in a gap.
+func TestAuditFindsALiftedSuspension(t *testing.T) {
+	n, a, out := relayOf(t, indexing(everything), func(s *setup) { s.timing.Repeat = 200 * time.Millisecond })
+	out.passes(a.Home(), a.Post("hello"))
+	n.AwaitIndexed(a)
+	out.passes(a.Home(), a.SetStatus("takendown"))
+	n.AwaitIndexed(a)
+	var asked atomic.Int64
+	a.Home().Intercept(func(http.ResponseWriter, *http.Request) bool { asked.Add(1); return false })
+	a.SetStatus("")
+	n.Admin("POST", "/repos/resync", `{"did": %q}`, a.DID)
+	back := within(4*time.Second, func() bool { return n.Records(a.DID) != nil })
+	require.True(t, back, "still hidden after 20 audits and a resync; requests to the PDS: %d", asked.Load())
 }
 
 // An account's first signal is in a part of the log that the index never read.
@@ -127,4 +143,84 @@ func (n *node) awaitState(a *simnet.Account, state string) {
 	n.T.Helper()
 	reached := soon(func() bool { ix := n.Repo(a.DID).Index; return ix != nil && ix.State == state })
 	require.True(n.T, reached, "it is not %s: %s", state, stateOf(n, a))
+}
+
+func TestHostThatRefusesExportsIsPartial(t *testing.T) {
+	for _, status := range []int{http.StatusBadRequest, http.StatusTooManyRequests} {
+		t.Run(fmt.Sprint(status), func(t *testing.T) {
+			net := network(t)
+			a := withRecords(net.NewPDS(), net, things, 2)
+			a.Home().Refuse("getRepo?", status)
+			n := start(t, net, pds(a.Home()), indexing(everything), func(s *setup) { s.timing.Retry = 2 * time.Millisecond })
+			fresh := simnet.Put(things+"/new", "new")
+			a.Publish(a.Commit(fresh, simnet.Delete(things+"/00000")))
+			n.awaitState(a, "partial")
+			require.Equal(t, simnet.Records{fresh.Path: a.Records()[fresh.Path]}, n.Records(a.DID))
+			list := "/xrpc/com.atproto.repo.listRecords?collection=" + things + "&repo=" + string(a.DID)
+			require.Equal(t, "partial", n.Do("GET", list, "").Header.Get("Hydrant-Repo-State"))
+
+			a.Home().Intercept(nil)
+			a.Publish(a.Post("it exports again"))
+			n.awaitState(a, "synced")
+			n.AwaitIndexed(a)
+			require.Empty(t, n.Do("GET", list, "").Header.Get("Hydrant-Repo-State"))
+		})
+	}
+}
+
+// The first export is made before a record is deleted, and arrives after that.
+func TestOlderExportDoesNotBringBackADeletedRecord(t *testing.T) {
+	net := network(t)
+	a := withRecords(net.NewPDS(), net, things, 3)
+	export, finish := a.CAR(), make(chan struct{})
+	onGetRepo(a.Home(), func(w http.ResponseWriter, _ *http.Request) bool {
+		<-finish
+		_, _ = w.Write(export)
+		return true
+	})
+	n := start(t, net, pds(a.Home()), indexing(everything))
+	a.Publish(a.Commit(simnet.Delete(things+"/00000"), simnet.Put(things+"/00001", "changed")))
+	awaitIndexCaughtUp(n, a.Home())
+	close(finish)
+	n.awaitState(a, "synced")
+	require.Equal(t, a.Records(), n.Records(a.DID))
+}
+
+func TestAuditFindsATombstone(t *testing.T) {
+	for _, status := range []int{http.StatusNotFound, http.StatusGone} {
+		t.Run(fmt.Sprint(status), func(t *testing.T) {
+			n, a, out := relayOf(t, indexing(everything), func(s *setup) { s.timing.Repeat = 200 * time.Millisecond })
+			out.passes(a.Home(), a.Post("hello"))
+			n.AwaitIndexed(a)
+			n.net.PLC.Refuse(a.DID.Identifier(), status)
+			testclient.Eventually(t, "it is purged", func() bool { return n.Stats().Index.Records == 0 })
+			require.Equal(t, api.StatusDeleted, n.Repo(a.DID).Status)
+		})
+	}
+}
+
+func TestForgottenRevLetsALowerOneIn(t *testing.T) {
+	n, a, out := relayOf(t, indexing(everything))
+	out.passes(a.Home(), a.Commit(simnet.Put(things+"/a", "a"), simnet.Put(things+"/b", "b")))
+	n.awaitState(a, "synced")
+	n.AwaitIndexed(a)
+	a.Commit(simnet.Delete(things+"/a"), simnet.Put(things+"/b", "changed"))
+	export, _, low := resignCAR(t, a, a.CAR(), withRev("2222222222322"))
+	answerWith(a.Home(), map[string]http.HandlerFunc{"getRepo": serveBytes(export)})
+	n.Admin("POST", "/repos/resync", `{"did": %q}`, a.DID)
+	n.awaitRejection(a, "old_sync")
+
+	ix, _ := n.engine.Load().Index()
+	require.NoError(t, ix.ForgetRev(a.DID))
+	n.AwaitIndexed(a)
+	require.Equal(t, low, n.Repo(a.DID).Index.Rev)
+}
+
+func TestAccountThatIsDeletedUnderATakedownIsPurged(t *testing.T) {
+	n, a, out := relayOf(t, indexing(everything))
+	out.passes(a.Home(), a.Post("hello"))
+	n.AwaitIndexed(a)
+	n.Admin("PUT", "/takedowns", `{"did": %q}`, a.DID)
+	a.Publish(a.SetStatus("deleted"))
+	require.True(t, soon(func() bool { return n.Stats().Index.Records == 0 }), stateOf(n, a))
 }

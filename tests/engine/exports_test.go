@@ -147,3 +147,15 @@ func TestRareRecordKeys(t *testing.T) {
 	second.track(a)
 	second.AwaitIndexed(a)
 }
+
+func TestKeyThatIsNoRecordPathCostsOnlyItself(t *testing.T) {
+	net := network(t)
+	a := withRecords(net.NewPDS(), net, things, 3)
+	want := a.Records()
+	a.Commit(simnet.Put("nocollection/x", "a"), simnet.Put(things+"/..", "b"), simnet.Put(things+"/00001/deeper", "c"))
+	n := start(t, net, indexing(oneApp))
+	n.track(a)
+	n.awaitState(a, "synced")
+	require.Equal(t, want, n.Records(a.DID))
+	require.Equal(t, int64(3), n.Stats().Index.SkippedRecords)
+}
