@@ -2,88 +2,148 @@ package outbound
 
 import (
 	"errors"
-	"io"
-	"net"
+	"os"
+	"sync"
 	"syscall"
 	"time"
+
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 )
 
-const (
-	// beat is how often a busy connection is read. All share the same instants.
-	beat = 15 * time.Millisecond
-	// beatBytes of unread input are worth reading without waiting for the beat.
-	beatBytes = 256 << 10
-)
-
-// beatConn reads a busy connection in bursts. Waking the process for each frame
-// costs about as much as checking its signature, so while frames come faster
-// than the beat, the kernel is told not to announce them, and they are fetched
-// on the beat. A quiet connection is read the moment that something arrives.
-type beatConn struct {
-	net.Conn
-	raw syscall.RawConn
-
-	muted bool
-	// drainedAt is when the last read emptied the socket, or zero if it did not.
-	drainedAt time.Time
-	sinceBeat int
+// beat wakes the readers of all firehoses together. Waking the process for one
+// frame costs more than checking its signature, and no host by itself is busy
+// enough to gather frames. So the sockets are taken from Go's poller, which
+// would wake for each, and are put in a set that is looked at as nextLook allows.
+// The zero value is ready, and holds nothing while it has no connection.
+type beat struct {
+	mu     sync.Mutex
+	conns  map[int32]*beatConn
+	poller *poller
 }
 
-func onBeat(conn net.Conn) net.Conn {
-	if tcp, ok := conn.(*net.TCPConn); ok {
-		if raw, err := tcp.SyscallConn(); err == nil {
-			return &beatConn{Conn: conn, raw: raw}
-		}
-	}
-	return conn
+// poller is the set of sockets, and a way to wait for one of them.
+type poller struct {
+	sockets int
+	// alarm is a second set, which Go's poller watches. It holds only the first,
+	// and is armed only while there is nothing to read.
+	alarm *os.File
+	// hurry cuts the pause short, and closed ends it.
+	hurry  task.Bell
+	closed chan struct{}
 }
 
-func (c *beatConn) Read(p []byte) (n int, err error) {
-	drainedAt := c.drainedAt
-	if c.muted && !drainedAt.IsZero() {
-		if c.sinceBeat < beatBytes {
-			time.Sleep(min(time.Until(drainedAt.Truncate(beat).Add(beat)), beat))
-		}
-		c.sinceBeat = 0
+func newPoller() (*poller, error) {
+	sockets, err := syscall.EpollCreate1(syscall.EPOLL_CLOEXEC)
+	if err != nil {
+		return nil, err
 	}
-	waitErr := c.raw.Read(func(fd uintptr) (done bool) {
-		for n, err = syscall.Read(int(fd), p); errors.Is(err, syscall.EINTR); {
-			n, err = syscall.Read(int(fd), p)
-		}
-		if errors.Is(err, syscall.EAGAIN) {
-			c.mute(fd, false)
-			return false
-		}
-		if !drainedAt.IsZero() && time.Since(drainedAt) < beat {
-			c.mute(fd, true)
-		}
-		return true
-	})
-	switch {
-	case waitErr != nil:
-		return 0, waitErr
-	case err != nil:
-		return 0, &net.OpError{Op: "read", Net: "tcp", Addr: c.RemoteAddr(), Err: err}
-	case n == 0 && len(p) > 0:
-		return 0, io.EOF
+	alarm, err := syscall.EpollCreate1(syscall.EPOLL_CLOEXEC)
+	if err != nil {
+		return nil, errors.Join(err, syscall.Close(sockets))
 	}
-	if c.sinceBeat, c.drainedAt = c.sinceBeat+n, (time.Time{}); n < len(p) {
-		c.drainedAt = time.Now()
+	err = errors.Join(syscall.SetNonblock(alarm, true), syscall.EpollCtl(alarm, syscall.EPOLL_CTL_ADD, sockets, &syscall.EpollEvent{}))
+	p := &poller{sockets: sockets, alarm: os.NewFile(uintptr(alarm), "epoll"), hurry: task.NewBell(), closed: make(chan struct{})}
+	// Only a file that Go's poller has taken can have a deadline.
+	if err = errors.Join(err, p.alarm.SetReadDeadline(time.Time{})); err != nil {
+		return nil, errors.Join(err, p.alarm.Close(), syscall.Close(sockets))
 	}
-	return n, nil
+	return p, nil
 }
 
-// mute sets how much input the kernel lets gather before it announces any. A
-// read that does not block takes what is there, whatever that is set to.
-func (c *beatConn) mute(fd uintptr, muted bool) {
-	if muted == c.muted {
-		return
+// await returns once a socket has input, and false once the poller is closed.
+func (p *poller) await() bool {
+	raw, err := p.alarm.SyscallConn()
+	armed := false
+	return err == nil && raw.Read(func(alarm uintptr) (done bool) {
+		if !armed {
+			armed = true
+			// This allocates nothing, so it cannot fail on two open sets.
+			_ = syscall.EpollCtl(int(alarm), syscall.EPOLL_CTL_MOD, p.sockets, &syscall.EpollEvent{Events: syscall.EPOLLIN | syscall.EPOLLONESHOT})
+		}
+		return len(ready(int(alarm), make([]syscall.EpollEvent, 1))) > 0
+	}) == nil
+}
+
+// ready returns a set's news without waiting.
+func ready(set int, room []syscall.EpollEvent) []syscall.EpollEvent {
+	for {
+		if n, err := syscall.EpollWait(set, room, 0); !errors.Is(err, syscall.EINTR) {
+			return room[:max(n, 0)]
+		}
 	}
-	threshold := 1
-	if muted {
-		threshold = beatBytes
+}
+
+func (b *beat) run(p *poller) {
+	defer syscall.Close(p.sockets)
+	room, pause := make([]syscall.EpollEvent, 256), time.NewTimer(0)
+	defer pause.Stop()
+	for due := time.Now().Add(-time.Hour); ; {
+		if !b.wakeReaders(p, room) {
+			if !p.await() {
+				return
+			}
+			continue
+		}
+		now := time.Now()
+		if due = nextLook(due, now); due.After(now) {
+			pause.Reset(due.Sub(now))
+			select {
+			case <-pause.C:
+			case <-p.hurry:
+			case <-p.closed:
+				return
+			}
+		}
 	}
-	if syscall.SetsockoptInt(int(fd), syscall.SOL_SOCKET, syscall.SO_RCVLOWAT, threshold) == nil {
-		c.muted, c.sinceBeat = muted, 0
+}
+
+// wakeReaders reports whether any socket had news.
+func (b *beat) wakeReaders(p *poller, room []syscall.EpollEvent) (woke bool) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for more := true; more; {
+		news := ready(p.sockets, room)
+		for _, event := range news {
+			if c := b.conns[event.Fd]; c != nil {
+				c.wake.Ring()
+			}
+		}
+		woke, more = woke || len(news) > 0, len(news) == len(room)
+	}
+	return woke
+}
+
+func (b *beat) add(c *beatConn) (err error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.poller == nil {
+		if b.poller, err = newPoller(); err != nil {
+			return err
+		}
+		b.conns = map[int32]*beatConn{}
+		go b.run(b.poller)
+	}
+	const edgeTriggered = 1 << 31
+	event := syscall.EpollEvent{Events: syscall.EPOLLIN | syscall.EPOLLRDHUP | edgeTriggered, Fd: int32(c.fd)}
+	if err = syscall.EpollCtl(b.poller.sockets, syscall.EPOLL_CTL_ADD, c.fd, &event); err == nil {
+		b.conns[event.Fd], c.hurry = c, b.poller.hurry
+	}
+	b.stopIfIdle()
+	return err
+}
+
+func (b *beat) remove(c *beatConn) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	_ = syscall.EpollCtl(b.poller.sockets, syscall.EPOLL_CTL_DEL, c.fd, nil) // closing it does the same
+	delete(b.conns, int32(c.fd))
+	b.stopIfIdle()
+}
+
+func (b *beat) stopIfIdle() {
+	if len(b.conns) == 0 {
+		close(b.poller.closed)
+		_ = b.poller.alarm.Close()
+		b.poller = nil
 	}
 }

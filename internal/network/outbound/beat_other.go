@@ -4,4 +4,7 @@ package outbound
 
 import "net"
 
-func onBeat(conn net.Conn) net.Conn { return conn }
+// beat leaves connections to Go's poller.
+type beat struct{}
+
+func (*beat) adopt(conn net.Conn) net.Conn { return conn }

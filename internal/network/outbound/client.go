@@ -41,6 +41,7 @@ type Client struct {
 	timing        timing.Timing
 	open, guarded route
 	http          *http.Client
+	beat          beat
 	allowPrivate  atomic.Bool
 
 	mu    sync.RWMutex

@@ -84,7 +84,7 @@ func (c *Client) dial(ctx context.Context, u *url.URL, readBuffer int) (*websock
 	if err != nil {
 		return nil, nil, err
 	}
-	shake := &handshake{dialer: r.dialer, lifetime: ctx}
+	shake := &handshake{dialer: r.dialer, beat: &c.beat, lifetime: ctx}
 	defer shake.done()
 	dialer := websocket.Dialer{
 		NetDialContext: shake.dial, HandshakeTimeout: c.timing.Request,

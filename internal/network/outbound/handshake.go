@@ -13,6 +13,7 @@ const maxHandshake = 1 << 20
 type handshake struct {
 	net.Conn
 	dialer   *net.Dialer
+	beat     *beat
 	lifetime context.Context
 	stop     func() bool
 	read     int
@@ -23,7 +24,8 @@ func (h *handshake) dial(ctx context.Context, network, address string) (net.Conn
 	if err != nil {
 		return nil, err
 	}
-	h.Conn = onBeat(conn)
+	conn = h.beat.adopt(conn)
+	h.Conn = conn
 	h.stop = context.AfterFunc(h.lifetime, func() { _ = conn.Close() })
 	return h, nil
 }
