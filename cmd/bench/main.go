@@ -4,6 +4,7 @@
 package main
 
 import (
+	"crypto/tls"
 	"errors"
 	"flag"
 	"fmt"
@@ -139,4 +140,8 @@ type subject struct {
 	url string
 	// caddy is nil for a peer.
 	caddy *process.Caddy
+	// tls is set if url needs it.
+	tls *tls.Config
+	// behind is set if the process is a proxy.
+	behind *subject
 }

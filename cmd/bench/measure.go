@@ -18,26 +18,28 @@ import (
 
 const megabyte = 1e6
 
-// cpu returns the process's user and system time.
+// cpu returns the user and system time of the process, and of the one behind it.
 func (s *subject) cpu() time.Duration {
-	stat := string(must(os.ReadFile(fmt.Sprintf("/proc/%d/stat", s.PID()))))
-	fields := strings.Fields(stat[strings.LastIndexByte(stat, ')')+1:])
-	ticks := must(strconv.Atoi(fields[11])) + must(strconv.Atoi(fields[12]))
-	return time.Duration(ticks) * 10 * time.Millisecond
+	if s.behind != nil {
+		return s.CPU() + s.behind.cpu()
+	}
+	return s.CPU()
 }
 
 // field returns the number after name at the start of a line, or 0.
 func field(text, name string) float64 {
 	_, rest, _ := strings.Cut(text, "\n"+name)
 	line, _, _ := strings.Cut(rest, "\n")
-	n, _ := strconv.ParseFloat(strings.TrimSuffix(strings.TrimSpace(line), " kB"), 64)
+	n, _ := strconv.ParseFloat(strings.TrimSpace(line), 64)
 	return n
 }
 
 // memory returns a line of /proc/PID/status in MB.
 func (s *subject) memory(name string) float64 {
-	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", s.PID())) // 0 if it has ended
-	return field(string(status), name+":") * 1024 / megabyte
+	if s.behind != nil {
+		return s.Memory(name) + s.behind.memory(name)
+	}
+	return s.Memory(name)
 }
 
 func request(method, url, body string) (string, error) {
@@ -79,6 +81,8 @@ type usage struct {
 	wall, cpu time.Duration
 	// peakMB is anonymous memory. Mapped files are left out, since the kernel may drop them.
 	peakMB float64
+	// p50 and p99 are the latencies of a paced phase, in milliseconds.
+	p50, p99 float64
 }
 
 func (s *subject) measure(work func()) (u usage) {
@@ -120,8 +124,8 @@ func (b *bench) profile(s *subject) (wait func()) {
 	return fetch.Wait
 }
 
-func percentiles(latencies []time.Duration) string {
+// percentile is in milliseconds.
+func percentile(latencies []time.Duration, p int) float64 {
 	slices.Sort(latencies)
-	at := func(p int) float64 { return latencies[(len(latencies)-1)*p/100].Seconds() * 1000 }
-	return fmt.Sprintf("p50 %.1f ms, p99 %.1f ms", at(50), at(99))
+	return latencies[(len(latencies)-1)*p/100].Seconds() * 1000
 }

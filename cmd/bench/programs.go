@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"log"
+	"net/netip"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -19,6 +20,8 @@ const (
 	pureGo = "hydrant"
 	cgo    = "hydrant+libsecp256k1"
 )
+
+var loopback = netip.MustParseAddr("127.0.0.1")
 
 // programs builds what the scenarios run, once.
 type programs struct{ built map[string]string }
@@ -62,9 +65,27 @@ func (b *bench) prepareCaddy(build string, options ...string) *process.Caddy {
 }
 
 func (b *bench) configure(c *process.Caddy, options ...string) {
+	check(c.Configure(process.OpenAdmin, append(b.commonOptions(), options...)...))
+}
+
+func (b *bench) commonOptions() []string {
 	// The limiter runs, with a limit that it never reaches.
-	common := []string{"plc " + b.net.PLC.URL(), "allow_private_hosts", "rate_tier default 1000000/0/0/0"}
-	check(c.Configure(process.OpenAdmin, append(common, options...)...))
+	return []string{"plc " + b.net.PLC.URL(), "allow_private_hosts", "rate_tier default 1000000/0/0/0"}
+}
+
+// secureCaddy runs a Caddy with one site, over TLS.
+func (b *bench) secureCaddy(build string, authority *simnet.Authority, global, site string) *subject {
+	c := process.NewCaddy(b.path(build), b.newDir())
+	url, directive, err := c.Secure(authority.RootPEM(), authority.IssuePEM(loopback))
+	check(err)
+	check(c.Write(global, url+" {\n"+directive+"\n"+site+"\n}"))
+	s := b.launch(build, c)
+	s.url, s.tls = url, authority.Client()
+	return s
+}
+
+func (b *bench) secureHydrant(build string, authority *simnet.Authority, options ...string) *subject {
+	return b.secureCaddy(build, authority, "hydrant {\n"+strings.Join(append(b.commonOptions(), options...), "\n")+"\n}", process.OpenAdmin)
 }
 
 func (b *bench) launch(name string, c *process.Caddy) *subject {
@@ -106,7 +127,9 @@ func (b *bench) indigoRelay(hosts []*simnet.Host) *subject {
 	for _, h := range hosts {
 		fmt.Fprintf(&sql, "INSERT INTO host (hostname, no_ssl, trusted, status, account_limit, last_seq) VALUES ('%s', 1, 1, 'active', 10000000, -1);", h.Name())
 	}
-	if out, err := exec.Command("sqlite3", filepath.Join(dir, "relay.sqlite"), sql.String()).CombinedOutput(); err != nil {
+	insert := exec.Command("sqlite3", filepath.Join(dir, "relay.sqlite"))
+	insert.Stdin = strings.NewReader("BEGIN;" + sql.String() + "COMMIT;")
+	if out, err := insert.CombinedOutput(); err != nil {
 		check(fmt.Errorf("running sqlite3: %w %s", err, out))
 	}
 	return start()

@@ -18,34 +18,6 @@ func (b *bench) standard(n int) (load *simnet.Load, warmUp, events []event) {
 	return load, warmUp, events
 }
 
-func (b *bench) ingest() {
-	n := pacedEvents()
-	load, warmUp, events := b.standard(2 * n)
-	run := func(s *subject) (paced, flatOut float64) {
-		defer rewind(load.Hosts...)
-		defer s.Kill()
-		awaitSubscribers(1, load.Hosts...)
-		c := warm(s, warmUp, len(warmUp))
-		u, report := b.paced(s, events[:n], n, c)
-		burst := s.measure(func() {
-			emitAll(events[n:])
-			awaitTotal(len(warmUp)+2*n, c)
-		})
-		fmt.Printf("%-22s paced: %.0f µs CPU per event, %s\n%22s flat out: %.0f µs CPU per event, %.0f events/s, %.0f MB\n",
-			s.name, u.per(n), report, "", burst.per(n), burst.rate(n), burst.peakMB)
-		return u.per(n), burst.per(n)
-	}
-	var peerPaced, peerFlatOut float64
-	if !*noPeers {
-		peerPaced, peerFlatOut = run(b.indigoRelay(load.Hosts))
-	}
-	for _, build := range []string{pureGo, cgo} {
-		if paced, flatOut := run(b.hydrant(build, sources("pds", load.Hosts...))); !*noPeers {
-			fmt.Printf("%22s %.1f× less CPU paced, %.1f× flat out\n", "", peerPaced/paced, peerFlatOut/flatOut)
-		}
-	}
-}
-
 // duplicate sends a second relay's copies on their own, once the first's have passed.
 func (b *bench) duplicate() {
 	n := pacedEvents()
@@ -96,27 +68,6 @@ func (s *subject) subscribeMany(n int, path func(i int) string) (consumers []*co
 }
 
 func wholeFirehose(int) string { return firehose.Path }
-
-func (b *bench) fanout() {
-	n := pacedEvents()
-	_, warmUp, events := b.standard(n)
-	upstream := b.net.NewRelay()
-	run := func(s *subject) float64 {
-		defer rewind(upstream)
-		defer s.Kill()
-		awaitSubscribers(1, upstream)
-		timed := warm(s, through(upstream, warmUp[:100]), 100)
-		consumers := append([]*consumer{timed}, s.subscribeMany(fullConsumers-1, wholeFirehose)...)
-		time.Sleep(time.Second)
-		u, report := b.paced(s, through(upstream, events), fullConsumers*n, consumers...)
-		fmt.Printf("%-22s %.2f µs CPU per delivery, %s\n", s.name, u.per(fullConsumers*n), report)
-		return u.per(fullConsumers * n)
-	}
-	ours := run(b.hydrant(pureGo, sources("mirror", upstream)))
-	if !*noPeers {
-		fmt.Printf("%22s %.1f× less CPU\n", "", run(b.rainbow(upstream))/ours)
-	}
-}
 
 // consumers serves many consumers from a relay that is also verifying.
 func (b *bench) consumers() {

@@ -61,11 +61,13 @@ func emitAll(events []event) {
 	}
 }
 
-// emitPaced emits at the pace, and returns when each event was due. Latency
+func emitPaced(n int, next func(i int) event) { emitAt(pace, n, next) }
+
+// emitAt emits so many events a second, and returns when each event was due. Latency
 // counts from then, so that a sender which is held up does not hide it.
-func emitPaced(n int, next func(i int) event) (due func(i int) time.Time) {
+func emitAt(rate, n int, next func(i int) event) (due func(i int) time.Time) {
 	began := time.Now()
-	due = func(i int) time.Time { return began.Add(time.Duration(i) * time.Second / pace) }
+	due = func(i int) time.Time { return began.Add(time.Duration(i) * time.Second / time.Duration(rate)) }
 	for i := range n {
 		time.Sleep(time.Until(due(i)))
 		next(i).emit()
@@ -94,7 +96,7 @@ type consumer struct {
 }
 
 func (s *subject) subscribe(path string, timed bool) *consumer {
-	dialer := websocket.Dialer{ReadBufferSize: 128 << 10}
+	dialer := websocket.Dialer{ReadBufferSize: 128 << 10, TLSClientConfig: s.tls}
 	conn, resp, err := dialer.Dial(strings.Replace(s.url, "http", "ws", 1)+path, http.Header{})
 	check(err)
 	check(resp.Body.Close())
@@ -131,13 +133,19 @@ func awaitTotal(n int, consumers ...*consumer) {
 // paced emits events at the pace, and waits until the consumers have had
 // deliveries more messages. The first consumer must be timed.
 func (b *bench) paced(s *subject, events []event, deliveries int, consumers ...*consumer) (u usage, report string) {
+	u = b.pacedAt(pace, s, events, deliveries, consumers...)
+	return u, fmt.Sprintf("%.0f events/s, p50 %.1f ms, p99 %.1f ms, %.0f MB", u.rate(len(events)), u.p50, u.p99, u.peakMB)
+}
+
+// pacedAt is paced at another rate.
+func (b *bench) pacedAt(rate int, s *subject, events []event, deliveries int, consumers ...*consumer) (u usage) {
 	defer b.profile(s)()
 	for _, c := range consumers {
 		deliveries += int(c.count.Load())
 	}
 	var due func(int) time.Time
 	u = s.measure(func() {
-		due = emitPaced(len(events), func(i int) event { return events[i] })
+		due = emitAt(rate, len(events), func(i int) event { return events[i] })
 		awaitTotal(deliveries, consumers...)
 	})
 	var latencies []time.Duration
@@ -146,7 +154,8 @@ func (b *bench) paced(s *subject, events []event, deliveries int, consumers ...*
 			latencies = append(latencies, at.Sub(due(i)))
 		}
 	}
-	return u, fmt.Sprintf("%.0f events/s, %s, %.0f MB", u.rate(len(events)), percentiles(latencies), u.peakMB)
+	u.p50, u.p99 = percentile(latencies, 50), percentile(latencies, 99)
+	return u
 }
 
 // warm attaches a timed consumer, and sends the events that make the identities known.
