@@ -95,7 +95,9 @@ func (s *source) subscribe(ctx context.Context, seq int64) (*outbound.Firehose, 
 func (f *follower) read(ctx context.Context, conn *outbound.Firehose) error {
 	var frame firehose.Frame
 	for {
-		f.origin.Listening()
+		if f.from.Fingerprint == 0 || f.answered.Load() { // or its silence may be that of a new sequence
+			f.origin.Listening()
+		}
 		raw, err := conn.Read()
 		f.origin.Busy()
 		if reject.ReasonOf(err) == reject.Internal {

@@ -89,7 +89,12 @@ func (p *Pipeline) applyAccount(c *journal.Change, ev *event, v *verdict) error 
 			return errRemoved
 		}
 	}
-	if c.Hear(word); v.refusal == nil {
+	// A hold that is heard out of turn may have been lifted since.
+	if c.Hear(word); len(c.Holds) > 0 && (v.believed || word.News && !said.Inactive) {
+		c.Disputed = true
+		p.errands.Remove(ev.DID)
+	}
+	if v.refusal == nil {
 		if err := p.place(c, ev, v); err != nil {
 			return err
 		}

@@ -95,6 +95,7 @@ func (p *Pipeline) judgeIdentity(ev *event, a *account.Account, v *verdict) erro
 
 var (
 	errMisnamed          = errors.New("the DID document has another handle")
+	errMayHaveMoved      = errors.New("the account may have moved")
 	errThrottledUpstream = reject.Errorf(reject.ThrottledUpstream, "a relay's limit hides nothing here")
 )
 
@@ -195,6 +196,13 @@ func (p *Pipeline) checkOwnStatus(ev *event, a *account.Account) error {
 	id, err := resolve(ev)
 	switch {
 	case err == nil:
+		// What it has not said itself may have come from a new host, through a
+		// relay, ahead of the directory. Then no later word would set this right.
+		if ev.Status == api.StatusDeactivated && a.AccountMark.Behind(arrivalOf(ev).Stream) {
+			if err := p.doubt(ev, errMayHaveMoved); isWait(err) {
+				return err
+			}
+		}
 		return p.checkHost(ev, &id)
 	case !isWait(err) && !ev.Active && a.Known && cmp.Or(p.homeOf(ev.DID, a), ev.origin.host) == ev.origin.host:
 		return nil // the DID may have gone with the account, and names no other host

@@ -97,6 +97,12 @@ func (m *Mark) place(stream uint32) (next int, seq int64) {
 	return 0, 0
 }
 
+// Behind reports whether a notice has passed that a stream has not delivered.
+func (m *Mark) Behind(stream uint32) bool {
+	next, _ := m.place(stream)
+	return next < len(m.notices)
+}
+
 // Match lines a stream up with the notices that passed. A stream that has
 // delivered the newest is believed by its seq, whatever the time says. Only one
 // that has not can be repeating what came from another, and there time decides.

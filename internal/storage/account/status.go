@@ -140,5 +140,4 @@ func (s *Status) Hear(w Word) {
 			s.Upstream = w.Standing
 		}
 	}
-	s.Disputed = len(s.Holds) > 0 && (s.Disputed || w.News && !w.Inactive)
 }
