@@ -40,7 +40,8 @@ func prefill(dir string, load *simnet.Load, accounts int) {
 		did, pds := load.DID(i), must(endpoint.Parse(load.Home(i).URL()))
 		key := must(verify.NewKey(must(load.Key(i).PublicKey())))
 		j.Identities.Put(did, identity.Identity{Key: key, PDS: pds, Handle: fmt.Sprintf("user%d.sim.test", i), Resolved: time.Now()})
-		j.Accounts.Put(did, new(account.Account), &account.Account{Rev: rev, Head: car.Sum([]byte(did)), Data: car.Sum(key), Host: endpoint.IDOf(pds.Host)})
+		chain := account.Chain{Rev: rev, Head: car.Sum([]byte(did)), Data: car.Sum(key)}
+		j.Accounts.Put(did, new(account.Account), &account.Account{Chain: chain, Host: endpoint.IDOf(pds.Host)})
 		if (i+1)%(accounts/10) == 0 {
 			check(j.Checkpoint(context.Background()))
 		}
