@@ -135,7 +135,7 @@ func (f *follower) unreadable(err error) error {
 		f.skippedAt = time.Now()
 	}
 	f.in.pipeline.Count(f.origin, "", err)
-	f.recordGap(reject.ReasonOf(err).String(), fmt.Sprintf("skipped a frame after seq %d: %s", f.origin.Cursor.Last().Seq, reject.DetailOf(err)))
+	f.noteMissing(reject.ReasonOf(err).String(), fmt.Sprintf("skipped a frame after seq %d: %s", f.origin.Cursor.Last().Seq, reject.DetailOf(err)))
 	return nil
 }
 

@@ -71,7 +71,11 @@ func (e *Engine) Repos(after syntax.DID, limit int) ([]api.Repo, error) {
 
 // ResetRev forgets an account's stored rev, so that a host with lower ones can carry it on.
 func (e *Engine) ResetRev(ctx context.Context, did syntax.DID) error {
-	return e.pipeline.ResetRev(ctx, did)
+	err := e.pipeline.ResetRev(ctx, did)
+	if ix, _ := e.Index(); ix != nil && err == nil {
+		err = ix.ForgetRev(did)
+	}
+	return err
 }
 
 // TakeDown withholds an account, or restores it.

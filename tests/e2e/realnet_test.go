@@ -110,7 +110,7 @@ func TestRealPDS(t *testing.T) {
 		DIDs map[string]syntax.DID
 	}](t, story.await(`"story":"done"`)[1])
 	want := commitsByAccount(slices.Concat(upstream[0].Frames(end.Seq["pds1"]), upstream[1].Frames(end.Seq["pds2"])))
-	require.Len(t, slices.Concat(slices.Collect(maps.Values(want))...), 40)
+	require.Len(t, slices.Concat(slices.Collect(maps.Values(want))...), 45)
 
 	t.Run("every commit passes once and in order", func(t *testing.T) {
 		for _, s := range []*server{relay, open, seeded, fromFirehose} {

@@ -85,24 +85,26 @@ func Open(db *store.DB, dir string, mirror bool, logger *zap.Logger) (*Journal, 
 func (j *Journal) replay(logger *zap.Logger) error {
 	reader := j.Log.Read(j.saved.Seq+1, 1<<20)
 	defer reader.Close()
-	for {
+	// Past a hole no cursor is trusted, so that the sources send again what it took.
+	for whole := true; ; {
 		entries, _, err := reader.Poll()
 		if errors.Is(err, eventlog.ErrGap) {
-			logger.Warn("the log does not reach back to the last checkpoint; sources resume from older cursors, and some events may repeat")
+			logger.Warn("the log lacks events since the last checkpoint; sources resume from older cursors, and some events may repeat", zap.Error(err))
+			whole = false
 			continue
 		}
 		if err != nil || len(entries) == 0 {
 			return err
 		}
 		for _, e := range entries {
-			if err := j.redo(e); err != nil {
+			if err := j.redo(e, whole); err != nil {
 				return fmt.Errorf("replaying seq %d: %w", e.Seq, err)
 			}
 		}
 	}
 }
 
-func (j *Journal) redo(e *eventlog.Entry) error {
+func (j *Journal) redo(e *eventlog.Entry, withCursor bool) error {
 	r := codec.NewReader(e.Journal)
 	source, position := endpoint.ID(r.Uint()), cursor.Read(&r)
 	var resolved, carries bool
@@ -118,7 +120,7 @@ func (j *Journal) redo(e *eventlog.Entry) error {
 	if err := j.restore(e.DID, r.Rest()); err != nil {
 		return err
 	}
-	if position.Set {
+	if position.Set && withCursor {
 		j.Cursors.Tracker(source).Reset(position)
 	}
 	// Otherwise a crash would bring back a key that has been replaced.
