@@ -29,6 +29,9 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
 
+// surgeCheckpoint is how many accounts one checkpoint saves at the network's highest rate.
+const surgeCheckpoint = 20_000
+
 // prefill stores accounts and their identities as the relay would, in many
 // checkpoints, so that the pages are as full as in a database that has grown.
 func prefill(dir string, load *simnet.Load, accounts int) {
@@ -40,9 +43,9 @@ func prefill(dir string, load *simnet.Load, accounts int) {
 		did, pds := load.DID(i), must(endpoint.Parse(load.Home(i).URL()))
 		key := must(verify.NewKey(must(load.Key(i).PublicKey())))
 		j.Identities.Put(did, identity.Identity{Key: key, PDS: pds, Handle: fmt.Sprintf("user%d.sim.test", i), Resolved: time.Now()})
-		chain := account.Chain{Rev: rev, Head: car.Sum([]byte(did)), Data: car.Sum(key)}
+		chain := account.Chain{Rev: rev, First: rev, Head: car.Sum([]byte(did)), Data: car.Sum(key)}
 		j.Accounts.Put(did, new(account.Account), &account.Account{Chain: chain, Host: endpoint.IDOf(pds.Host)})
-		if (i+1)%(accounts/10) == 0 {
+		if (i+1)%min(accounts/10, surgeCheckpoint) == 0 {
 			check(j.Checkpoint(context.Background()))
 		}
 	}
@@ -70,7 +73,7 @@ func (b *bench) scale() {
 		began := time.Now()
 		s = b.launch("", c)
 		must(request("GET", s.url+"/xrpc/_health", ""))
-		fmt.Printf("  heap %.0f MB, database %.0f MB; serves %s after kill -9\n", heap/megabyte, size/megabyte, time.Since(began).Round(10*time.Millisecond))
+		fmt.Printf("  heap %.0f MB, database %.0f MB, or %.0f bytes an account; serves %s after kill -9\n", heap/megabyte, size/megabyte, size/float64(accounts), time.Since(began).Round(10*time.Millisecond))
 		s.Kill()
 		rewind(load.Hosts...)
 		check(os.RemoveAll(c.Dir))

@@ -32,7 +32,9 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simdns"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/didrows"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/identities"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task/timing"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
@@ -89,8 +91,12 @@ func newWorld(t *testing.T, firstServers ...string) *world {
 	t.Cleanup(client.Close)
 	client.AllowPrivate(true)
 	client.Trust("directory", []string{w.net.PLC.Name()})
-	documents := resolver.New(t.Context(), identities.New(db), client, waits, zap.NewNop())
-	documents.SetDirectories([]endpoint.Endpoint{{Host: w.net.PLC.Name()}})
+	_, rows, err := didrows.Open(db)
+	require.NoError(t, err)
+	lookups := task.NewGroup(t.Context(), zap.NewNop())
+	t.Cleanup(lookups.Stop)
+	documents := resolver.New(lookups, identities.New(db, rows), client, waits, zap.NewNop())
+	documents.SetDirectories([]endpoint.Endpoint{{Host: w.net.PLC.Name()}}, 0)
 
 	knows := func(syntax.DID) bool { return false }
 	w.Resolver = New(Deps{Client: client, Documents: documents, Knows: knows, Timing: waits}, append(firstServers, w.dns.Address()))

@@ -1,6 +1,8 @@
 package account
 
 import (
+	"bytes"
+	"crypto/sha256"
 	"math"
 	"slices"
 
@@ -9,20 +11,20 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/car"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/codec"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/didrows"
 )
 
-// A row starts with flags, of which the sixth is set from format version 2 on.
-// Rows of version 1 stay in the database and the log, and are read as they are.
-// Most accounts have nothing but a chain and a host, so the rest is optional.
+// Most accounts have nothing but a host and a chain, so the rest of a row is optional.
+// Rows of format version 1 stay in the database and the log, and are read as they are.
 
 // Encode returns the stored form.
 func (a *Account) Encode() []byte {
 	marks := [...]*Mark{&a.IdentityMark, &a.AccountMark, &a.SyncMark}
 	rare := a.Upstream.Status != "" || len(a.Holds) > 0 || a.unsorted != 0 || a.GapCount > 0 || a.WentBack != "" || a.Document != 0 ||
 		slices.ContainsFunc(marks[:], func(m *Mark) bool { return len(m.notices)+len(m.readers) > 0 })
-	w := make(codec.Writer, 0, 128).
-		Flags(a.Upstream.Inactive, rare, a.Throttled, a.TakenDown, a.Missed, true, a.Guest, a.OwesIdentity, a.Disputed).
-		Uint(revNumber(a.Rev)).Uint(revNumber(a.First)).Bytes(a.Head.Bytes()).Bytes(a.Data.Bytes()).Uint(uint64(a.Host))
+	w := didrows.Named(codec.Key(uint64(a.Host)), 128).
+		Flags(a.Upstream.Inactive, rare, a.Throttled, a.TakenDown, a.Missed, a.Guest, a.OwesIdentity, a.Disputed).
+		Uint(revNumber(a.Rev)).Uint(revNumber(a.First)).Bytes(shortCID(a.Head)).Bytes(shortCID(a.Data))
 	if !rare {
 		return w
 	}
@@ -42,17 +44,14 @@ func (a *Account) Encode() []byte {
 
 // Decode is the inverse of Encode.
 func Decode(raw []byte) (Account, error) {
-	var (
-		a            = Account{Known: true}
-		r            = codec.NewReader(raw)
-		rare, second bool
-	)
-	r.Flags(&a.Upstream.Inactive, &rare, &a.Throttled, &a.TakenDown, &a.Missed, &second, &a.Guest, &a.OwesIdentity, &a.Disputed)
-	if !second {
+	a, rare := Account{Known: true}, false
+	host, r, current := didrows.ReadNamed(raw)
+	r.Flags(&a.Upstream.Inactive, &rare, &a.Throttled, &a.TakenDown, &a.Missed, &a.Guest, &a.OwesIdentity, &a.Disputed)
+	if !current {
 		a.readVersion1(&r, rare)
 		return a, r.Err()
 	}
-	a.Rev, a.First, a.Head, a.Data, a.Host = revOf(r.Uint()), revOf(r.Uint()), car.FromBytes(r.Bytes()), car.FromBytes(r.Bytes()), endpoint.ID(r.Uint())
+	a.Host, a.Rev, a.First, a.Head, a.Data = endpoint.ID(codec.KeyValue(host)), revOf(r.Uint()), revOf(r.Uint()), cidOf(r.Bytes()), cidOf(r.Bytes())
 	if !rare {
 		return a, r.Err()
 	}
@@ -68,6 +67,19 @@ func Decode(raw []byte) (Account, error) {
 		m.read(&r)
 	}
 	return a, r.Err()
+}
+
+// usualCID is how the CID of every block of DAG-CBOR begins.
+var usualCID = []byte{0x01, 0x71, 0x12, sha256.Size}
+
+func shortCID(c car.CID) []byte { return bytes.TrimPrefix(c.Bytes(), usualCID) }
+
+func cidOf(short []byte) (c car.CID) {
+	if len(short) != sha256.Size {
+		return car.FromBytes(short)
+	}
+	copy(c[copy(c[:], usualCID):], short)
+	return c
 }
 
 func revNumber(rev syntax.TID) uint64 {

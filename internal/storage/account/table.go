@@ -11,14 +11,14 @@ import (
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/codec"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/didrows"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/overlay"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
 
 const (
-	accountsBucket store.Bucket = "accounts"
-	listsBucket    store.Bucket = "account_lists"
-	countsBucket   store.Bucket = "host_counts"
+	listsBucket  store.Bucket = "account_lists"
+	countsBucket store.Bucket = "host_counts"
 )
 
 // List is the key prefix of a set of accounts that follows from their state.
@@ -89,9 +89,9 @@ type Table struct {
 }
 
 // Open loads the counts and the takedowns.
-func Open(db *store.DB) (*Table, error) {
+func Open(db *store.DB, rows didrows.Column) (*Table, error) {
 	t := &Table{
-		accounts: overlay.New(db, accountsBucket), lists: overlay.New(db, listsBucket), hostCounts: overlay.New(db, countsBucket),
+		accounts: overlay.Over(db, rows), lists: overlay.New(db, listsBucket), hostCounts: overlay.New(db, countsBucket),
 		counts: map[endpoint.ID]Counts{}, takenDown: map[syntax.DID]bool{},
 	}
 	dids, err := t.Members(TakenDown, "", math.MaxInt)

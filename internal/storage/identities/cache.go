@@ -2,18 +2,19 @@
 package identities
 
 import (
+	"strings"
 	"time"
 
 	"github.com/bluesky-social/indigo/atproto/syntax"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/identity"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/verify"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/codec"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/didrows"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/overlay"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
 
-const bucket store.Bucket = "identities"
+// commonDomain ends nearly every handle.
+const commonDomain = ".bsky.social"
 
 // Cache holds resolved identities. They reach the database with each checkpoint.
 type Cache struct {
@@ -21,7 +22,7 @@ type Cache struct {
 }
 
 // New returns the cache that is stored in db.
-func New(db *store.DB) Cache { return Cache{overlay.New(db, bucket)} }
+func New(db *store.DB, rows didrows.Column) Cache { return Cache{overlay.Over(db, rows)} }
 
 // Get returns an identity of any age.
 func (c Cache) Get(did syntax.DID) (id identity.Identity, ok bool) {
@@ -40,15 +41,24 @@ func (c Cache) Put(did syntax.DID, id identity.Identity) { c.Set(string(did), en
 func (c Cache) Forget(did syntax.DID) { c.Set(string(did), nil) }
 
 func encode(id *identity.Identity) []byte {
-	return codec.Writer{}.Bytes(id.Key).Flags(id.PDS.TLS).Text(id.PDS.Host).Text(id.PDS.Prefix).
-		Text(id.Handle).Int(id.Resolved.Unix())
+	handle, common := strings.CutSuffix(id.Handle, commonDomain)
+	return didrows.Named([]byte(id.PDS.Host), 160).Flags(id.PDS.TLS, common).Bytes(id.Key).Text(id.PDS.Prefix).Text(handle).Int(id.Resolved.Unix())
 }
 
-func decode(raw []byte) (identity.Identity, error) {
-	r := codec.NewReader(raw)
-	id := identity.Identity{Key: append(verify.Key(nil), r.Bytes()...)}
-	r.Flags(&id.PDS.TLS)
-	id.PDS.Host, id.PDS.Prefix, id.Handle = r.Text(), r.Text(), r.Text()
+func decode(raw []byte) (id identity.Identity, err error) {
+	var common bool
+	host, r, current := didrows.ReadNamed(raw)
+	if current {
+		r.Flags(&id.PDS.TLS, &common)
+		id.Key = append(id.Key, r.Bytes()...)
+	} else { // format version 1
+		id.Key = append(id.Key, r.Bytes()...)
+		r.Flags(&id.PDS.TLS)
+		host = r.Bytes()
+	}
+	if id.PDS.Host, id.PDS.Prefix, id.Handle = string(host), r.Text(), r.Text(); common {
+		id.Handle += commonDomain
+	}
 	id.Resolved = time.Unix(r.Int(), 0)
 	return id, r.Err()
 }

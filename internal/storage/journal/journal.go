@@ -19,6 +19,7 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/codec"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/cursor"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/didrows"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/eventlog"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/identities"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/overlay"
@@ -53,12 +54,15 @@ type Journal struct {
 // Open opens the log in dir and brings the state up to its end. A mirror's log
 // copies its numbers from elsewhere.
 func Open(db *store.DB, dir string, mirror bool, logger *zap.Logger) (*Journal, error) {
-	j := &Journal{db: db, Identities: identities.New(db)}
-	var err error
+	accountRows, identityRows, err := didrows.Open(db)
+	if err != nil {
+		return nil, err
+	}
+	j := &Journal{db: db, Identities: identities.New(db, identityRows)}
 	if j.saved, err = checkpoints.Load(db, checkpointKey); err != nil {
 		return nil, err
 	}
-	if j.Accounts, err = account.Open(db); err != nil {
+	if j.Accounts, err = account.Open(db, accountRows); err != nil {
 		return nil, err
 	}
 	if j.Cursors, err = cursor.Open(db); err != nil {

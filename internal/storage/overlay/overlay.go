@@ -14,8 +14,8 @@ import (
 
 // Bucket is a stored bucket with its unsaved changes.
 type Bucket struct {
-	db   *store.DB
-	name store.Bucket
+	db     *store.DB
+	stored Stored
 
 	// mu is held for one key at a time, so that no reader keeps a writer waiting.
 	mu            sync.RWMutex
@@ -23,8 +23,11 @@ type Bucket struct {
 }
 
 // New returns an overlay with no changes.
-func New(db *store.DB, name store.Bucket) *Bucket {
-	return &Bucket{db: db, name: name, dirty: newLayer(0), saving: newLayer(0)}
+func New(db *store.DB, name store.Bucket) *Bucket { return Over(db, Plain(name)) }
+
+// Over is New for values that are stored in another form.
+func Over(db *store.DB, stored Stored) *Bucket {
+	return &Bucket{db: db, stored: stored, dirty: newLayer(0), saving: newLayer(0)}
 }
 
 // Set changes a key. A nil value deletes it.
@@ -49,7 +52,7 @@ func (b *Bucket) Read(key string, use func(value []byte) error) error {
 	value, changed := b.Unsaved(key)
 	if !changed {
 		return b.db.View(func(tx *store.Tx) error {
-			if value := tx.Get(b.name, []byte(key)); value != nil {
+			if value := b.stored.Get(tx, key); value != nil {
 				return use(value)
 			}
 			return nil
@@ -99,13 +102,9 @@ func (b *Bucket) Keys(prefix, after string, limit int) ([]string, error) {
 		}
 	}
 	err := b.db.View(func(tx *store.Tx) error {
-		take(func(yield func(string) bool) {
-			for key := range tx.Scan(b.name, []byte(prefix), []byte(from)) {
-				if !yield(string(key)) {
-					return
-				}
-			}
-		})
+		for _, list := range b.stored.Keys(tx, from) {
+			take(list)
+		}
 		return nil
 	})
 	slices.Sort(keys)
@@ -130,11 +129,7 @@ func (b *Bucket) Freeze() {
 // Save writes the frozen changes.
 func (b *Bucket) Save(tx *store.Tx) {
 	for _, key := range slices.Sorted(slices.Values(b.saving.added)) {
-		if value := b.saving.values[key]; value != nil {
-			tx.Put(b.name, []byte(key), value)
-		} else {
-			tx.Delete(b.name, []byte(key))
-		}
+		b.stored.Set(tx, key, b.saving.values[key])
 	}
 }
 
