@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/bluesky-social/indigo/atproto/syntax"
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
 
@@ -100,6 +101,10 @@ func (e *Engine) apply(o *Options) (err error) {
 	if e.indexed.Store(o.Index != nil && e.index.Filter() != nil); e.indexed.Load() {
 		e.index.Start()
 		e.crawler.Configure(o.Index.Crawl)
+		policy.Indexed = func(did syntax.DID) bool {
+			known, _ := e.index.Describe(&api.Repo{DID: string(did)}) // health reports a failure
+			return known
+		}
 		if o.Index.OnlyTracked {
 			policy.Wanted = e.index.Wants
 		}

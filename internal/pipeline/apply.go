@@ -27,6 +27,11 @@ func (p *Pipeline) apply(c *journal.Change, ev *event, v *verdict) (err error) {
 	default:
 		err = p.applyCommit(c, ev, v)
 	}
+	if v.untracked {
+		c.Disputed = false
+		c.Put()
+		return errUntracked
+	}
 	if err != nil {
 		// The operator's takedown stands in for each new status that it hides.
 		if c.Standing() != told || c.TakenDown && ev.Kind == firehose.Account && v.refusal == nil {
@@ -81,7 +86,7 @@ func (p *Pipeline) applyAccount(c *journal.Change, ev *event, v *verdict) error 
 	told, said, arrival := c.Standing(), standingOf(ev), arrivalOf(ev)
 	match := mark(c, ev, v)
 	word := account.Word{
-		Standing: said, Stream: arrival.Stream, AtUS: arrival.AtUS,
+		Standing: said, Stream: arrival.Stream, AtUS: match.AtUS,
 		News: v.refusal == nil || v.believed, Latest: match.Latest && match.Likeness != account.Echo, FromPDS: match.Direct,
 	}
 	if ev.origin.host == 0 {

@@ -17,6 +17,9 @@ const (
 	maxReplaying = 256
 	replayAge    = 5 * time.Minute
 
+	// maxStuck is how much of a source's memory an account that does not resolve may keep when that runs out.
+	maxStuck = 4 << 20
+
 	eventOverhead = 2 << 10
 )
 

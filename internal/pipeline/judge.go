@@ -23,6 +23,8 @@ type verdict struct {
 	refusal error
 	// believed is set for a relay's takedown that counts although it looks like a copy.
 	believed bool
+	// untracked is set if consumers hear nothing of the account.
+	untracked bool
 	// document is the digest of the identity that an #identity announces.
 	document uint32
 }
@@ -51,7 +53,7 @@ func (p *Pipeline) judge(ev *event) (verdict, error) {
 	switch {
 	case err != nil:
 	case policy.Wanted != nil && !policy.Wanted(ev.DID, a.Known, ev.Collections()):
-		err = errUntracked
+		err = judgeUntracked(ev, &a, &v)
 	case !a.Known && p.hasNoRoom(ev):
 		err = errNoRoom(ev.origin)
 	case ev.Kind == firehose.Identity:
@@ -62,6 +64,16 @@ func (p *Pipeline) judge(ev *event) (verdict, error) {
 		err = p.judgeCommit(ev, &a, &v, policy.Strict)
 	}
 	return v, err
+}
+
+// judgeUntracked keeps a relay's holds, or the PDS could have the account tracked behind one.
+func judgeUntracked(ev *event, a *account.Account, v *verdict) error {
+	if ev.Kind != firehose.Account || ev.origin.host != 0 || !standingOf(ev).Moderated() && !a.HeldBy(ev.origin.id) ||
+		a.AccountMark.Match(arrivalOf(ev)).Likeness == account.Reread {
+		return errUntracked
+	}
+	v.refusal, v.believed, v.untracked = errUntracked, standingOf(ev).Moderated(), true
+	return nil
 }
 
 // Account returns an account's state, or the zero Account.

@@ -158,6 +158,16 @@ func (ls *lanes) resume(s *strand) {
 	}
 }
 
+// weight returns the memory that a strand's events hold.
+func (ls *lanes) weight(s *strand) (bytes int64) {
+	ls.mu.Lock()
+	defer ls.mu.Unlock()
+	for _, ev := range s.events {
+		bytes += ev.claim.bytes
+	}
+	return bytes
+}
+
 // inspect calls look with an account's lane, if it has one. look must not block.
 func (ls *lanes) inspect(did syntax.DID, look func(*lane)) {
 	ls.mu.Lock()

@@ -52,7 +52,7 @@ func (p *Pipeline) identityOf(ev *event) (identity.Identity, error) {
 		return id, p.doubt(ev, err)
 	}
 	if p.noteHome(ev.origin, id.PDS.Host); id.Expired(ev.received) {
-		p.resolver.Renew(ev.DID, 0)
+		p.resolver.Renew(ev.DID)
 	}
 	return id, nil
 }
@@ -85,6 +85,21 @@ func (p *Pipeline) doubt(ev *event, refusal error) error {
 	return wait(func(ctx context.Context, s *strand) {
 		if task.Sleep(ctx, time.Until(at)) {
 			p.lookUp(ctx, s, last)
+		}
+	})
+}
+
+// lookAgain resolves a DID once the directory has had time to show what an
+// #identity announced, or a replaced key would pass until the new one is used.
+func (p *Pipeline) lookAgain(ev *event) {
+	request := resolver.Request{DID: ev.DID, For: ev.strand.share(), Doubtful: true}
+	if ev.received.Sub(ev.moment) > replayAge || !p.laterLooks.TryTake(request.For, 1) {
+		return
+	}
+	p.group.Go(func(ctx context.Context) {
+		defer p.laterLooks.Free(request.For, 1)
+		if task.Sleep(ctx, p.resolver.Lag()) {
+			_, _ = p.resolver.LookUp(ctx, request) // what is cached serves on
 		}
 	})
 }
@@ -129,7 +144,8 @@ func (s *strand) share() endpoint.ID {
 
 // lookUp resolves the strand's DID, retrying for as long as the PLC directory is
 // down, but only for the hold time if the fault is this DID's alone. From then
-// on its events are dropped at once, with an occasional new try.
+// on its events are dropped at once, with an occasional new try. The hold ends
+// early if they take so much memory that their source can be read no further.
 func (p *Pipeline) lookUp(ctx context.Context, s *strand, doubtful bool) {
 	did := s.lane.did
 	t, ok := p.troubles.Get(did)
@@ -152,11 +168,14 @@ func (p *Pipeline) lookUp(ctx context.Context, s *strand, doubtful bool) {
 		} else if t.since.IsZero() {
 			t.since = t.last
 		}
+		if !t.since.IsZero() && s.origin.full.Load() && p.lanes.weight(s) > maxStuck {
+			t.since = t.last.Add(-2 * p.timing.Hold)
+		}
 		p.troubles.Add(did, t)
 		if !expired() && !task.Sleep(ctx, task.Backoff(attempt, p.timing.Retry, 5*p.timing.Retry)) {
 			return
 		}
 	}
-	err := reject.Errorf(reject.Unresolvable, "the DID has not resolved for %s: %s", p.timing.Hold, t.cause.Detail)
+	err := reject.Errorf(reject.Unresolvable, "the DID does not resolve: %s", t.cause.Detail)
 	s.lookup = lookup{asked: asked{time.Now()}, err: err}
 }

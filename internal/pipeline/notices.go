@@ -15,7 +15,7 @@ import (
 
 // arrivalOf describes an #identity, #account or #sync to its account's mark.
 func arrivalOf(ev *event) account.Arrival {
-	a := account.Arrival{Stream: uint32(ev.origin.id) + uint32(ev.ticket.Epoch), Seq: ev.Seq}
+	a := account.Arrival{Stream: uint64(ev.origin.id) + ev.ticket.Epoch, Seq: ev.Seq}
 	a.AtUS, a.Direct = dateOf(&ev.Frame, ev.received).UnixMicro(), ev.origin.host != 0
 	if at := ev.When(); !at.IsZero() {
 		a.StampUS = at.UnixMicro()
@@ -53,7 +53,7 @@ func (p *Pipeline) judgeIdentity(ev *event, a *account.Account, v *verdict) erro
 	switch likeness {
 	case account.Reread:
 		return errDuplicate
-	case account.Copy, account.Echo, account.Forgotten:
+	case account.Copy, account.Forgotten:
 		return skipCopy(ev, v)
 	}
 	if a.Rev != "" {
@@ -81,11 +81,12 @@ func (p *Pipeline) judgeIdentity(ev *event, a *account.Account, v *verdict) erro
 	if err = p.doubt(ev, err); isWait(err) || err != nil && !a.Known && !errors.Is(err, errMisnamed) {
 		return err
 	}
-	if v.document == a.Document {
-		p.resolver.Renew(ev.DID, p.resolver.Lag()) // a new key may not show yet
-		if likeness == account.Lookalike {
-			return skipCopy(ev, v)
-		}
+	if a.Rev != "" {
+		p.lookAgain(ev)
+	}
+	// Only the document can tell a new event from one that looks like a copy.
+	if v.document == a.Document && (likeness == account.Lookalike || likeness == account.Echo) {
+		return skipCopy(ev, v)
 	}
 	if misnamed {
 		v.frame = ev.WithHandle(cmp.Or(id.Handle, string(syntax.HandleInvalid)))
@@ -135,14 +136,16 @@ func credenceOf(l account.Likeness, said account.Standing, fromRelay, changes bo
 
 func (p *Pipeline) judgeAccount(ev *event, a *account.Account, v *verdict) error {
 	said, fromRelay := standingOf(ev), ev.origin.host == 0
-	if fromRelay && said.Inactive && said.Status == api.StatusThrottled {
-		return errThrottledUpstream
-	}
-	likeness := a.AccountMark.Match(arrivalOf(ev)).Likeness
+	likeness, holds := a.AccountMark.Match(arrivalOf(ev)).Likeness, fromRelay && a.HeldBy(ev.origin.id)
 	v.host = p.homeOf(ev.DID, a)
-	switch {
+	switch limited := fromRelay && said.Inactive && said.Status == api.StatusThrottled; {
 	case likeness == account.Reread:
 		return errDuplicate
+	case limited && holds:
+		v.refusal = errThrottledUpstream // but it no longer says taken down
+		return nil
+	case limited:
+		return errThrottledUpstream
 	case likeness == account.Copy:
 		return skipCopy(ev, v)
 	case a.Rev != "" || said.Inactive:
@@ -162,6 +165,10 @@ func (p *Pipeline) judgeAccount(ev *event, a *account.Account, v *verdict) error
 
 	credence := credenceOf(likeness, said, fromRelay, said != a.Upstream && said != a.Standing())
 	refusal := errDuplicate
+	if credence == pass && holds && !said.Inactive && a.Upstream.Inactive {
+		// The relay lifts its own hold, and may not have heard what the PDS has said meanwhile.
+		credence, refusal = askOrSkip, reject.Errorf(reject.Contradicted, "the PDS has said %s", api.StatusName(false, a.Upstream.Status))
+	}
 	if likeness == account.Overtaken {
 		refusal = reject.Errorf(reject.Late, "a later #account has passed")
 	}
@@ -204,8 +211,17 @@ func (p *Pipeline) checkOwnStatus(ev *event, a *account.Account) error {
 			}
 		}
 		return p.checkHost(ev, &id)
-	case !isWait(err) && !ev.Active && a.Known && cmp.Or(p.homeOf(ev.DID, a), ev.origin.host) == ev.origin.host:
-		return nil // the DID may have gone with the account, and names no other host
+	case isWait(err) || ev.Active:
+		return err
 	}
-	return p.doubt(ev, err)
+	// The DID may have gone with the account, whose last host then speaks for it.
+	home := p.homeOf(ev.DID, a)
+	if home == ev.origin.host {
+		return nil
+	}
+	err = p.doubt(ev, err)
+	if home == 0 && reject.ReasonOf(err) == reject.DIDNotFound && standingOf(ev).Deleted() && (a.Known || p.policy.Load().indexes(ev.DID)) {
+		return nil // and the directory bears that out
+	}
+	return err
 }

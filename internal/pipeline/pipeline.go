@@ -40,7 +40,11 @@ type Policy struct {
 	// Wanted, if set, limits the relay to some accounts. It is told whether the
 	// account has passed before, and which collections the event touches.
 	Wanted func(did syntax.DID, known bool, collections []string) bool
+	// Indexed, if set, knows accounts of which no event may have passed.
+	Indexed func(syntax.DID) bool
 }
+
+func (p *Policy) indexes(did syntax.DID) bool { return p.Indexed != nil && p.Indexed(did) }
 
 // Pipeline is the worker pool that all sources share.
 type Pipeline struct {
@@ -58,13 +62,13 @@ type Pipeline struct {
 	// self is the origin of the events that the relay makes.
 	self *Origin
 
-	probeSpacing         *perkey.Limiter[syntax.DID]
-	probes, errandShares *fair.Pool[endpoint.ID]
-	troubles             *lru.Cache[syntax.DID, trouble]
-	wrongHosts           *lru.Cache[hostClaim, struct{}]
-	errands              *lru.Cache[syntax.DID, retry]
-	rejections           *lru.Cache[syntax.DID, *api.Rejection]
-	counters             counters
+	probeSpacing                     *perkey.Limiter[syntax.DID]
+	probes, errandShares, laterLooks *fair.Pool[endpoint.ID]
+	troubles                         *lru.Cache[syntax.DID, trouble]
+	wrongHosts                       *lru.Cache[hostClaim, struct{}]
+	errands                          *lru.Cache[syntax.DID, retry]
+	rejections                       *lru.Cache[syntax.DID, *api.Rejection]
+	counters                         counters
 }
 
 // New starts the workers.
@@ -78,6 +82,7 @@ func New(j *journal.Journal, r *resolver.Resolver, client *outbound.Client, t ti
 		probeSpacing: perkey.NewLimiter[syntax.DID](t.Refresh, resolver.RefreshBurst),
 		probes:       fair.NewPool[endpoint.ID](requestShares),
 		errandShares: fair.NewPool[endpoint.ID](requestShares),
+		laterLooks:   fair.NewPool[endpoint.ID](fair.Limits{Floor: 8, Each: 512, Total: 4096}),
 		troubles:     perkey.Recent[syntax.DID, trouble](),
 		wrongHosts:   perkey.Recent[hostClaim, struct{}](),
 		errands:      perkey.Recent[syntax.DID, retry](),

@@ -2,6 +2,7 @@ package pipeline
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
@@ -117,13 +118,19 @@ func below(a, b *event) bool {
 	return a.Rev != "" && (a.Rev < b.Rev || a.Rev == b.Rev && a.Kind == firehose.Commit && b.Kind == firehose.Sync)
 }
 
+// lead returns the strand's first event with a rev, if one is near its head, and else that head.
+func (s *strand) lead() *event {
+	return s.events[max(slices.IndexFunc(s.events[:min(len(s.events), maxReady)], func(ev *event) bool { return ev.Rev != "" }), 0)]
+}
+
+// stanceOf goes by revs where it can, since times may be those of sending.
 func stanceOf(s *strand, ev *event) stance {
 	switch head := s.events[0]; {
-	case below(head, ev) && (head.awaitsRivals || !s.isParked):
+	case below(s.lead(), ev) && (head.awaitsRivals || !s.isParked):
 		return holdsLower
 	case !head.awaitsRivals:
 		return holdsUnjudged
-	case head.moment.Before(ev.moment) && (head.Rev == "" || ev.Rev == ""):
+	case head.moment.Before(ev.moment) && (head.Rev == "" || ev.Rev == "") && !below(ev.strand.lead(), head):
 		return holdsEarlier
 	}
 	return holdsLater

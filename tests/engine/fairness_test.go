@@ -119,3 +119,23 @@ func TestAccountLimitBoundsWhatAHostCanStore(t *testing.T) {
 	t.Logf("%d accounts stored for ever, %d bytes each; the host shows %d accounts", len(dids), (n.Stats().DBBytes-before)/count, n.Source(host).Stats.Accounts)
 	require.LessOrEqual(t, len(dids), 1000)
 }
+
+// One account behind a relay writes large records while its DID does not resolve.
+func TestUnresolvableAccountDoesNotStallItsRelay(t *testing.T) {
+	net := network(t)
+	upstream := net.NewRelay()
+	n := start(t, net, relay(upstream))
+	n.AwaitConnected(1)
+	a, joined := net.NewPDS().Join(plain)
+	out := n.expecting()
+	out.passes(upstream, joined...)
+
+	stuck, text := net.NewAccount(net.NewPDS(), plain), strings.Repeat("x", 900<<10)
+	net.PLC.Refuse(stuck.DID.Identifier(), http.StatusBadGateway)
+	for i := range 80 {
+		upstream.Emit(stuck.Commit(simnet.Put(simnet.Posts+"/large", text[i:])))
+	}
+	post := a.Post("on another host")
+	upstream.Emit(post)
+	require.True(t, soon(func() bool { return hasEvent(out.Feed, post) }), "it waits for the other account's hold to end")
+}

@@ -269,3 +269,24 @@ func TestRestampedCopiesPassOnce(t *testing.T) {
 	n.AwaitRead(two)
 	out.passes(two, a.Identity(), a.SetStatus("deactivated"))
 }
+
+// The source that has the missing commit sends an #identity before it, which is not dated when it happened.
+func TestGapIsFilledFromBehindAnUndatedNotice(t *testing.T) {
+	t.Parallel()
+	for name, stamp := range map[string]func() string{
+		"no time":   func() string { return "" },
+		"restamped": func() string { return time.Now().UTC().Format(time.RFC3339Nano) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			n, a, _, one, two := twoRelays(t, realRetry)
+			a.Rename("renamed.sim.test")
+			notice, missing, after := a.Identity(), a.Post("missing"), a.Post("after")
+			one.Emit(after)
+			n.awaitHeld(1)
+			notice.Identity.Time = stamp()
+			two.Emit(notice, missing, after)
+			n.AwaitRead(one, two)
+			require.Equal(t, 2, countKind(replayed(n, 5), a.DID, firehose.Commit), stateOf(n, a))
+		})
+	}
+}

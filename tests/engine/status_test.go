@@ -1,7 +1,10 @@
 package engine_test
 
 import (
+	"bytes"
 	"net/http"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -179,4 +182,27 @@ func TestDeletionIsToldDuringATakedown(t *testing.T) {
 	n.Admin("PUT", "/takedowns", `{"did": %q}`, a.DID)
 	a.Publish(a.SetStatus("deleted"), a.Claim(""))
 	require.Equal(t, []string{"takendown", "deleted", "takendown"}, story(out.Feed, a, 7)[4:])
+}
+
+// A power cut saves a later page of the last write, but not an earlier one. The PDS still has every event.
+func TestDeletionInADamagedEntryAfterTheCheckpointIsReadAgain(t *testing.T) {
+	n, a, out := relayOf(t, rareCheckpoints)
+	b, joined := a.Home().Join(plain)
+	out.also(joined...)
+	out.passes(a.Home(), a.SetStatus("deleted"), b.Post("after it"))
+	dir := n.crash()
+
+	segments, err := filepath.Glob(filepath.Join(dir, "log", "*.log"))
+	require.NoError(t, err)
+	newest := segments[len(segments)-1]
+	data, err := os.ReadFile(newest)
+	require.NoError(t, err)
+	require.Contains(t, string(data), "deleted")
+	require.NoError(t, os.WriteFile(newest, bytes.ReplaceAll(data, []byte("deleted"), make([]byte, 7)), 0o600))
+
+	n.options = append(n.options, in(dir))
+	n.open()
+	a.Publish(b.Post("after the restart"))
+	n.AwaitRead(a.Home())
+	require.Equal(t, "deleted", n.Repo(a.DID).Status)
 }

@@ -71,15 +71,14 @@ func (r *Resolver) fetchPLC(ctx context.Context, did syntax.DID, paid *directory
 			failed = err
 		}
 	}
-	const unsure = "one directory does not know the DID, and another does not answer"
 	switch {
+	// One that answers 429 is there, so it is worth waiting for as long as it takes.
+	case outbound.StatusOf(outage).Code == http.StatusTooManyRequests:
+		return identity.Identity{}, outage
 	case len(doubted) > 0:
 		return slices.MinFunc(doubted, func(a, b identity.Identity) int { return cmp.Compare(stale(&a), stale(&b)) }), nil
-	case notFound != nil && outbound.StatusOf(outage).Code == http.StatusTooManyRequests:
-		// It is there, so it is worth waiting for as long as it takes.
-		return identity.Identity{}, fmt.Errorf("%s: %w", unsure, outage)
 	case notFound != nil && cmp.Or(failed, outage) != nil:
-		return identity.Identity{}, errors.New(unsure)
+		return identity.Identity{}, errors.New("one directory does not know the DID, and another does not answer")
 	}
 	return identity.Identity{}, cmp.Or(notFound, failed, outage, ErrOutage)
 }

@@ -117,9 +117,9 @@ func (r *Resolver) Refresh(ctx context.Context, did syntax.DID) (identity.Identi
 	return r.LookUp(ctx, Request{DID: did})
 }
 
-// Renew refreshes an identity after a delay, unless that was tried lately. It
+// Renew refreshes an identity, unless that was tried lately. It
 // returns at once, and what is cached serves on if it fails.
-func (r *Resolver) Renew(did syntax.DID, delay time.Duration) {
+func (r *Resolver) Renew(did syntax.DID) {
 	if last, _ := r.renewed.Peek(did); time.Since(last) < r.timing.Hold || r.renewals.Load() >= maxRenewals {
 		return
 	}
@@ -127,9 +127,7 @@ func (r *Resolver) Renew(did syntax.DID, delay time.Duration) {
 	r.renewals.Add(1)
 	r.group.Go(func(ctx context.Context) {
 		defer r.renewals.Add(-1)
-		if task.Sleep(ctx, delay) {
-			_, _ = r.Refresh(ctx, did)
-		}
+		_, _ = r.Refresh(ctx, did)
 	})
 }
 

@@ -30,7 +30,7 @@ func (a *Account) Encode() []byte {
 	}
 	w = w.Text(a.Upstream.Status).Uint(uint64(a.unsorted)).Uint(uint64(a.Document)).Uint(revNumber(a.WentBack)).Int(int64(len(a.Holds)))
 	for _, h := range a.Holds {
-		w = w.Uint(uint64(h.Source)).Text(h.Status).Uint(uint64(h.Stream)).Int(h.AtUS)
+		w = w.Uint(uint64(h.Source)).Text(h.Status).Uint(h.Stream).Int(h.AtUS)
 	}
 	w = w.Int(a.GapCount)
 	for _, g := range a.Gaps {
@@ -57,7 +57,7 @@ func Decode(raw []byte) (Account, error) {
 	}
 	a.Upstream.Status, a.unsorted, a.Document, a.WentBack = r.Text(), endpoint.ID(r.Uint()), uint32(r.Uint()), revOf(r.Uint())
 	for n := r.Uint(); n > 0 && r.Err() == nil; n-- {
-		a.Holds = append(a.Holds, Hold{endpoint.ID(r.Uint()), r.Text(), uint32(r.Uint()), r.Int()})
+		a.Holds = append(a.Holds, Hold{endpoint.ID(r.Uint()), r.Text(), r.Uint(), r.Int()})
 	}
 	a.GapCount = r.Int()
 	for range min(a.GapCount, maxGaps) {
@@ -103,7 +103,7 @@ func (m *Mark) append(w codec.Writer) codec.Writer {
 	}
 	w = w.Int(int64(len(m.readers)))
 	for _, r := range m.readers {
-		w = w.Uint(uint64(r.stream)).Int(r.seq).Int(int64(r.behind))
+		w = w.Uint(r.stream).Int(r.seq).Int(int64(r.behind))
 	}
 	return w
 }
@@ -118,7 +118,7 @@ func (m *Mark) read(r *codec.Reader) {
 		m.notices = append(m.notices, n)
 	}
 	for range min(r.Uint(), maxReaders) {
-		m.readers = append(m.readers, reader{uint32(r.Uint()), r.Int(), int(min(r.Uint(), uint64(len(m.notices))))})
+		m.readers = append(m.readers, reader{r.Uint(), r.Int(), int(min(r.Uint(), uint64(len(m.notices))))})
 	}
 }
 

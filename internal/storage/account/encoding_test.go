@@ -17,7 +17,7 @@ func TestEveryFieldIsStored(t *testing.T) {
 	a.Status = Status{Upstream: deactivated, Holds: []Hold{{1, "suspended", 2, 3}}, Disputed: true, Throttled: true, TakenDown: true, unsorted: 4}
 	for n := 1; n < 20; n += 2 {
 		a.Advance(link(n), root(-n), root(n))
-		a.MarkOf(firehose.Kind(n%3 + 2)).Add(arrival(uint32(n), int64(n), active, time.Duration(n)*time.Second))
+		a.MarkOf(firehose.Kind(n%3 + 2)).Add(arrival(uint64(n), int64(n), active, time.Duration(n)*time.Second))
 	}
 	a.WentBack = rev(0)
 	for _, want := range []Account{a, {Known: true}, {Known: true, Chain: Chain{Rev: "2222222222222"}}} {

@@ -35,7 +35,7 @@ type Notice struct {
 type Arrival struct {
 	Notice
 	// Stream stands for one sequence of one source.
-	Stream uint32
+	Stream uint64
 	Seq    int64
 	// Withholds lifts the limit on how much later a copy may be dated, since believing an old one does harm.
 	Withholds bool
@@ -43,7 +43,7 @@ type Arrival struct {
 
 // reader is a stream's place: its last seq, and how many notices have passed since the one that it last had.
 type reader struct {
-	stream uint32
+	stream uint64
 	seq    int64
 	behind int
 }
@@ -83,12 +83,14 @@ type Match struct {
 	Likeness
 	// Latest is set if that notice is the newest, and Direct if a PDS has sent it.
 	Latest, Direct bool
+	// AtUS is that notice's, or else the arrival's.
+	AtUS int64
 	// next is the place of the stream after the arrival.
 	next int
 }
 
 // place returns the index of the first notice that a stream has yet to deliver, and its last seq.
-func (m *Mark) place(stream uint32) (next int, seq int64) {
+func (m *Mark) place(stream uint64) (next int, seq int64) {
 	for _, r := range m.readers {
 		if r.stream == stream {
 			return len(m.notices) - r.behind, r.seq
@@ -98,7 +100,7 @@ func (m *Mark) place(stream uint32) (next int, seq int64) {
 }
 
 // Behind reports whether a notice has passed that a stream has not delivered.
-func (m *Mark) Behind(stream uint32) bool {
+func (m *Mark) Behind(stream uint64) bool {
 	next, _ := m.place(stream)
 	return next < len(m.notices)
 }
@@ -109,11 +111,11 @@ func (m *Mark) Behind(stream uint32) bool {
 func (m *Mark) Match(a Arrival) Match {
 	next, seq := m.place(a.Stream)
 	at := func(l Likeness, i int) Match {
-		return Match{l, i == len(m.notices)-1, m.notices[i].Direct, max(next, i+1)}
+		return Match{l, i == len(m.notices)-1, m.notices[i].Direct, m.notices[i].AtUS, max(next, i+1)}
 	}
 	alike := func(n Notice) bool { return n.Content == a.Content || n.Content == 0 || a.Content == 0 }
 	if a.Seq <= seq {
-		return Match{Likeness: Reread, next: next}
+		return Match{Likeness: Reread, AtUS: a.AtUS, next: next}
 	}
 	if a.StampUS != 0 {
 		for i := next; i < len(m.notices); i++ {
@@ -139,11 +141,11 @@ func (m *Mark) Match(a Arrival) Match {
 	}
 	switch {
 	case !overtaken:
-		return Match{Likeness: Fresh, next: next}
+		return Match{Likeness: Fresh, AtUS: a.AtUS, next: next}
 	case m.partial && next == 0 && a.AtUS < m.notices[0].AtUS:
-		return Match{Likeness: Forgotten}
+		return Match{Likeness: Forgotten, AtUS: a.AtUS}
 	}
-	return Match{Likeness: Overtaken, next: next}
+	return Match{Likeness: Overtaken, AtUS: a.AtUS, next: next}
 }
 
 // Add records an arrival that passes.

@@ -10,7 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-func arrival(stream uint32, seq int64, s Standing, at time.Duration) Arrival {
+func arrival(stream uint64, seq int64, s Standing, at time.Duration) Arrival {
 	us := epoch.Add(at).UnixMicro()
 	return Arrival{Notice: Notice{Content: s.Digest(), StampUS: us, AtUS: us}, Stream: stream, Seq: seq, Withholds: s.Inactive}
 }
@@ -71,7 +71,7 @@ func TestCompleteStreamsPassEachNoticeOnce(t *testing.T) {
 			}
 			i := max(next[stream]-rng.IntN(4)/3, 0)
 			next[stream] = max(next[stream], i+1)
-			got := arrival(uint32(stream), int64(i+1), made[i], time.Duration(i)*time.Second+time.Duration(stream)*restamp)
+			got := arrival(uint64(stream), int64(i+1), made[i], time.Duration(i)*time.Second+time.Duration(stream)*restamp)
 			if match := a.AccountMark.Match(got); match.Likeness == Fresh {
 				a.AccountMark.Add(got)
 				passed = append(passed, i)

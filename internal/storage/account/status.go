@@ -26,7 +26,7 @@ type Hold struct {
 	Source endpoint.ID
 	Status string
 	// Stream and AtUS are those of the event that said so.
-	Stream uint32
+	Stream uint64
 	AtUS   int64
 }
 
@@ -66,14 +66,17 @@ func (s *Status) Standing() Standing {
 // Overruled reports whether the account is withheld whatever its PDS says.
 func (s *Status) Overruled() bool { return s.TakenDown || len(s.Holds) > 0 }
 
-// hold records a relay's takedown or suspension, in place of its earlier one.
+// hold records a relay's takedown or suspension, in place of an earlier one.
 func (s *Status) hold(h Hold) {
-	if i := s.holdOf(h.Source); i >= 0 {
-		s.Holds = slices.Replace(slices.Clone(s.Holds), i, i+1, h)
-	} else {
+	if i := s.holdOf(h.Source); i < 0 {
 		s.Holds = append(slices.Clone(s.Holds), h)
+	} else if h.Stream == s.Holds[i].Stream || h.AtUS >= s.Holds[i].AtUS {
+		s.Holds = slices.Replace(slices.Clone(s.Holds), i, i+1, h)
 	}
 }
+
+// HeldBy reports whether a relay withholds the account.
+func (s *Status) HeldBy(source endpoint.ID) bool { return s.holdOf(source) >= 0 }
 
 func (s *Status) holdOf(source endpoint.ID) int {
 	return slices.IndexFunc(s.Holds, func(h Hold) bool { return h.Source == source })
@@ -105,8 +108,8 @@ type Word struct {
 	Standing
 	// Relay is the source, or zero for the account's own PDS.
 	Relay endpoint.ID
-	// Stream and AtUS are those of its Arrival.
-	Stream uint32
+	// Stream is that of its Arrival, and AtUS that of its Match.
+	Stream uint64
 	AtUS   int64
 	// News is set unless the event is a copy of one that was heard, or is outdated.
 	News bool

@@ -39,7 +39,7 @@ func TestStanding(t *testing.T) {
 
 func TestHear(t *testing.T) {
 	news := func(relay endpoint.ID, s Standing, at int64) Word {
-		return Word{Standing: s, Relay: relay, Stream: uint32(relay), AtUS: at, News: true}
+		return Word{Standing: s, Relay: relay, Stream: uint64(relay), AtUS: at, News: true}
 	}
 	for name, c := range map[string]struct {
 		words []Word
@@ -75,7 +75,7 @@ func TestEachAuthorityKeepsItsWord(t *testing.T) {
 		)
 		for at := range int64(30) {
 			source, said := rng.IntN(3), standings[rng.IntN(len(standings))]
-			s.Hear(Word{Standing: said, Relay: endpoint.ID(source), Stream: uint32(source), AtUS: at, News: true})
+			s.Hear(Word{Standing: said, Relay: endpoint.ID(source), Stream: uint64(source), AtUS: at, News: true})
 			if source > 0 {
 				withhold[source] = said.Moderated()
 			}
