@@ -15,7 +15,11 @@ import (
 	bolterrors "go.etcd.io/bbolt/errors"
 )
 
-const lockTimeout = time.Second
+const (
+	lockTimeout = time.Second
+	// growth is how far the file is extended beyond what it needs.
+	growth = 1 << 20
+)
 
 // DB is an open database.
 type DB struct {
@@ -51,6 +55,7 @@ func openBolt(path string) (*bolt.DB, error) {
 	if err != nil {
 		return nil, fmt.Errorf("opening %s: %w", path, err)
 	}
+	b.AllocSize = growth
 	return b, nil
 }
 
