@@ -68,6 +68,7 @@ func (s *state) nextID() int64 {
 func (t *txn) retract(id int64) {
 	if id != 0 {
 		t.Delete(eventKey(id))
+		t.Withdrawn++
 	}
 }
 

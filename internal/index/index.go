@@ -47,11 +47,12 @@ type Index struct {
 	store  *kv.DB
 	opened time.Time
 	// ready closes once the store reflects the database.
-	ready   chan struct{}
-	current atomic.Pointer[state]
-	numbers *lru.Cache[string, uint32]
-	lanes   lanes
-	changed task.Signal
+	ready chan struct{}
+	// durable is a state that has been synced, if one is known.
+	current, durable atomic.Pointer[state]
+	numbers          *lru.Cache[string, uint32]
+	lanes            lanes
+	changed          task.Signal
 
 	filterMu sync.Mutex
 	// reflected is the last filter that the store was brought in line with.

@@ -72,12 +72,15 @@ func (ix *Index) Read(after int64, visit func(Event) bool) (last int64, err erro
 		if err != nil || s.LastID <= after {
 			return err
 		}
-		if err := ix.store.Sync(); err != nil {
+		end, err := ix.durableEnd(&s, after)
+		if err != nil {
 			return err
 		}
 		reader, scanned := eventReader{ix: ix, tx: tx, names: map[uint32]string{}}, 0
 		for key, raw := range tx.Scan(eventSpace.all(), eventKey(after+1)) {
-			last = idIn(key)
+			if last = idIn(key); last > end {
+				break
+			}
 			out, err := reader.render(raw)
 			if err != nil {
 				return fmt.Errorf("reading event %d: %w", last, err)
@@ -87,10 +90,23 @@ func (ix *Index) Read(after int64, visit func(Event) bool) (last int64, err erro
 				return nil
 			}
 		}
-		last = s.LastID
+		last = end
 		return nil
 	})
 	return last, err
+}
+
+// durableEnd returns an id above after, up to which a crash cannot change what a
+// view with the state s shows. A reader who is behind seldom waits for a sync.
+func (ix *Index) durableEnd(s *state, after int64) (int64, error) {
+	if d := ix.durable.Load(); d != nil && d.LastID > after && d.Withdrawn == s.Withdrawn {
+		return min(d.LastID, s.LastID), nil
+	}
+	if err := ix.store.Sync(); err != nil {
+		return 0, err
+	}
+	ix.durable.Store(s)
+	return s.LastID, nil
 }
 
 // Events is Read for about limit bytes of JSON.

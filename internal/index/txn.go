@@ -23,7 +23,9 @@ type state struct {
 	Repos          int64          `json:"repos"`
 	Records        int64          `json:"records"`
 	Queued         [classes]int64 `json:"queued"`
-	Sweep          *sweep         `json:"sweep,omitempty"`
+	// Withdrawn changes whenever an event leaves the stream or is withheld.
+	Withdrawn int64  `json:"withdrawn"`
+	Sweep     *sweep `json:"sweep,omitempty"`
 	// ScrubbedMS is when the last scrub that finished began.
 	ScrubbedMS int64 `json:"scrubbed_ms"`
 
@@ -133,6 +135,9 @@ func (t *txn) edit(did syntax.DID, change func(*repo) error) error {
 		if err := t.republish(&r); err != nil {
 			return err
 		}
+	}
+	if before.visible() && !r.visible() {
+		t.Withdrawn++
 	}
 	t.save(&before, &r)
 	return nil

@@ -35,6 +35,8 @@ func tuning(d *disk, o Options) *pebble.Options {
 		// Live records land all over the store, so each merge rewrites all that it
 		// touches. Few large merges write less than many small ones.
 		L0CompactionThreshold: 12, L0StopWritesThreshold: 36, LBaseMaxBytes: 512 << 20,
+		// A large sync would hold up those of the event log.
+		BytesPerSync: 512 << 10, WALBytesPerSync: 512 << 10,
 		EventListener: &pebble.EventListener{
 			DataCorruption: func(info pebble.DataCorruptionInfo) {
 				d.halt(fmt.Errorf("%s is damaged; restore a backup, or remove %s to fetch everything again", info.Path, d.dir))
