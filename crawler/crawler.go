@@ -36,6 +36,8 @@ type Deps struct {
 	Client   *outbound.Client
 	Timing   timing.Timing
 	Log      *zap.Logger
+	// Relaying reports whether consumers are waiting for live events, to which backfill gives way.
+	Relaying func() bool
 	// TempDir holds large downloads, and is emptied at start.
 	TempDir string
 }

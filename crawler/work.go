@@ -213,7 +213,7 @@ func (w *work) verify(ctx context.Context, file *spool) (*verify.Repo, error) {
 	if err != nil {
 		return nil, err
 	}
-	repo, err := verify.OpenRepo(ctx, data, file.size, w.DID, time.Now())
+	repo, err := verify.OpenRepo(ctx, &yielding{ReaderAt: data, relaying: w.deps.Relaying, since: time.Now()}, file.size, w.DID, time.Now())
 	if err != nil {
 		return nil, fmt.Errorf("verifying the repository: %w", err)
 	}

@@ -63,7 +63,9 @@ type Engine struct {
 	// current is the oldest attached configuration, which is the one in force.
 	current atomic.Pointer[Options]
 	indexed atomic.Bool
-	node    atomic.Pointer[cluster.Node]
+	// relaying is isRelaying as of the last second.
+	relaying atomic.Bool
+	node     atomic.Pointer[cluster.Node]
 
 	draining context.Context
 	drain    context.CancelFunc
@@ -99,14 +101,14 @@ func Open(dir string, t timing.Timing, options *Options) (_ *Engine, err error) 
 	events, accounts := e.Journal.Log, e.Journal.Accounts
 	e.Streams = stream.NewServer(&stream.Deps{Events: events, Accounts: accounts, Timing: t, Log: e.Log})
 	e.index = index.New(&index.Deps{
- Dir: filepath.Join(dir, IndexDir), DB: e.DB, Events: events, Accounts: accounts, Identities: e.Journal.Identities, Timing: t, Log: e.Log,
-})
+		Dir: filepath.Join(dir, IndexDir), DB: e.DB, Events: events, Accounts: accounts, Identities: e.Journal.Identities, Timing: t, Log: e.Log,
+	})
 	e.Ingest, err = ingest.New(&ingest.Deps{DB: e.DB, Journal: e.Journal, Client: e.Client, Timing: t, Log: e.Log, Notify: e.queueNotice}, e.pipeline)
 	if err != nil {
 		return nil, err
 	}
 	e.crawler, err = crawler.New(&crawler.Deps{
-		DB: e.DB, Accounts: accounts, Resolver: e.Resolver, Client: e.Client, Timing: t, Log: e.Log, TempDir: e.tempDir,
+		DB: e.DB, Accounts: accounts, Resolver: e.Resolver, Client: e.Client, Timing: t, Log: e.Log, TempDir: e.tempDir, Relaying: e.relaying.Load,
 	}, e.index, e.Ingest.Banned)
 	if err != nil {
 		return nil, err

@@ -18,7 +18,10 @@ func (e *Engine) startHousekeeping() {
 	k := keeper{Engine: e}
 	k.tick(e.group.Context())
 	e.group.Every(e.Timing.Tick, k.tick)
-	e.group.Every(time.Second, func(context.Context) { e.rates.sample(e.pipeline.Stats(), e.Streams.Stats()) })
+	e.group.Every(time.Second, func(context.Context) {
+		e.rates.sample(e.pipeline.Stats(), e.Streams.Stats())
+		e.relaying.Store(e.indexed.Load() && e.isRelaying())
+	})
 	e.group.Keep(e.deliverNotices)
 }
 

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"slices"
 	"sync"
 	"time"
 
@@ -27,6 +28,13 @@ func (e *Engine) Stats() api.Stats {
 		s.Cluster = node.Stats()
 	}
 	return s
+}
+
+// isRelaying reports whether events are flowing, and someone but the index is waiting for them.
+func (e *Engine) isRelaying() bool {
+	const flowing = 20 // events a second
+	return e.rates.read().Accepted >= flowing && (e.node.Load() != nil && !e.Options().Sources.IsMirror ||
+		slices.ContainsFunc(e.Streams.Consumers(), func(c api.Consumer) bool { return c.Stream != "index" }))
 }
 
 // rates keeps the last few samples of the totals.
