@@ -67,7 +67,7 @@ func (b *bench) bigRepo() {
 		total := shape.accounts * shape.each
 		s, u := b.index(b.repos(loadHosts, shape.accounts, shape.each), total)
 		fmt.Printf("%5d × %6d records: %s, %.0f records/s, %.0f MB (%.0f MB with mapped files), %.0f bytes on disk per record\n",
-			shape.accounts, shape.each, u.wall.Round(10*time.Millisecond), u.rate(total), u.peakMB, s.memory("VmHWM"), s.metric("caddy_hydrant_db_bytes")/float64(total))
+			shape.accounts, shape.each, u.wall.Round(10*time.Millisecond), u.rate(total), u.peakMB, s.memory("VmHWM"), s.diskBytes()/float64(total))
 		s.Kill()
 	}
 }
