@@ -26,7 +26,8 @@ import (
 )
 
 var (
-	simSeed   = flag.Uint64("sim.seed", 1, "the seed of TestSimulation")
+	simSeed   = flag.Uint64("sim.seed", 1, "the first seed of TestSimulation")
+	simSeeds  = flag.Uint64("sim.seeds", 1, "how many seeds TestSimulation runs, as many at once as -parallel says")
 	simRounds = flag.Int("sim.rounds", 12, "how many rounds TestSimulation runs")
 )
 
@@ -338,9 +339,17 @@ func newSimulation(t *testing.T, seed uint64) *simulation {
 }
 
 // TestSimulation checks a relay and its index against the simulator's own
-// record. Run it for longer with -sim.rounds, and vary it with -sim.seed.
+// record. Run it for longer with -sim.rounds, and vary it with -sim.seed and -sim.seeds.
 func TestSimulation(t *testing.T) {
-	s := newSimulation(t, *simSeed)
+	for seed := *simSeed; seed < *simSeed+*simSeeds; seed++ {
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			t.Parallel()
+			newSimulation(t, seed).play(t)
+		})
+	}
+}
+
+func (s *simulation) play(t *testing.T) {
 	consumer, replicas := follow(s.Client, 0), make([]testclient.Replica, 4)
 	for _, h := range s.hosts {
 		s.join(h)
