@@ -35,8 +35,10 @@ type Delivery struct {
 
 // watcher is a consumer that times each commit.
 type watcher struct {
-	conn  *websocket.Conn
-	ended chan error
+	conn *websocket.Conn
+	// ended is closed once err is set.
+	ended chan struct{}
+	err   error
 
 	mu       sync.Mutex
 	delivery Delivery
@@ -49,8 +51,11 @@ func (r *run) watch(from time.Time) (*watcher, error) {
 	if err != nil {
 		return nil, err
 	}
-	w := &watcher{conn: conn, ended: make(chan error, 1)}
-	go func() { w.ended <- w.read(r, from) }()
+	w := &watcher{conn: conn, ended: make(chan struct{})}
+	go func() {
+		defer close(w.ended)
+		w.err = w.read(r, from)
+	}()
 	return w, resp.Body.Close()
 }
 
@@ -103,8 +108,8 @@ func (w *watcher) lately() time.Duration {
 
 func (w *watcher) stop() (Delivery, error) {
 	select {
-	case err := <-w.ended:
-		return w.delivery, fmt.Errorf("the relay's firehose ended: %w", err)
+	case <-w.ended:
+		return w.delivery, fmt.Errorf("the relay's firehose ended: %w", w.err)
 	default:
 	}
 	err := w.conn.Close()
