@@ -27,8 +27,8 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/tiers"
 )
 
-// Discovered hosts share two allowances of dials per second, so that thousands
-// of dead ones cannot keep a live one waiting.
+// Discovered hosts share three allowances of dials per second, so that thousands
+// of dead ones cannot keep a live one waiting, nor small ones the few that carry most events.
 const (
 	dialRate  = 100
 	probeRate = 20
@@ -52,9 +52,9 @@ type Ingester struct {
 	group    *task.Group
 	config   atomic.Pointer[Config]
 
-	dials, probes         *rate.Limiter
-	connected, running    atomic.Int64
-	sequenceChanges, gaps atomic.Int64
+	dials, largeDials, probes *rate.Limiter
+	connected, running        atomic.Int64
+	sequenceChanges, gaps     atomic.Int64
 
 	// Public requests read these, so each is replaced whole, under changeMu.
 	roster atomic.Pointer[roster]
@@ -81,7 +81,8 @@ type Ingester struct {
 func New(deps *Deps, p *pipeline.Pipeline) (*Ingester, error) {
 	in := &Ingester{
 		deps: deps, pipeline: p, sources: map[endpoint.Endpoint]*source{},
-		dials: rate.NewLimiter(dialRate, dialRate/5), probes: rate.NewLimiter(probeRate, probeRate/5),
+		dials: rate.NewLimiter(dialRate, dialRate/5), largeDials: rate.NewLimiter(dialRate, dialRate/5),
+		probes: rate.NewLimiter(probeRate, probeRate/5),
 	}
 	stored, err := storedSources.All(deps.DB)
 	if err != nil {

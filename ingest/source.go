@@ -184,6 +184,8 @@ func (s *source) awaitTurn(ctx context.Context, failures int) bool {
 	allowance := s.in.dials
 	if failures > 1 {
 		allowance = s.in.probes
+	} else if l := s.currentLimits(); l.tierName != tiers.Default || l.by != api.LimitByTier {
+		allowance = s.in.largeDials
 	}
 	turn := allowance.Reserve()
 	defer turn.Cancel() // gives the turn back, unless it has come

@@ -90,7 +90,7 @@ type turn struct {
 }
 
 func (r *Resolver) awaitTurn(ctx context.Context, req Request) (turn, error) {
-	t, pool := turn{release: func() {}}, r.turns
+	t, pool := turn{release: func() {}}, r.turns.Load()
 	if req.DID.Method() == "web" {
 		pool = r.web
 	}

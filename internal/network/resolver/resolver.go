@@ -2,6 +2,7 @@
 package resolver
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -55,10 +56,11 @@ type Resolver struct {
 	spacing     *perkey.Limiter[asking]
 	// turns orders the hosts that wait for a directory's rate. web bounds
 	// look-ups at servers that anyone can make hang.
-	turns, web *fair.Pool[endpoint.ID]
-	replaced   *lru.Cache[syntax.DID, replacement]
-	renewed    *lru.Cache[syntax.DID, time.Time]
-	renewals   atomic.Int64
+	turns    atomic.Pointer[fair.Pool[endpoint.ID]]
+	web      *fair.Pool[endpoint.ID]
+	replaced *lru.Cache[syntax.DID, replacement]
+	renewed  *lru.Cache[syntax.DID, time.Time]
+	renewals atomic.Int64
 
 	mu      sync.Mutex
 	flights map[syntax.DID]*flight
@@ -84,7 +86,6 @@ func New(group *task.Group, cache identities.Cache, client *outbound.Client, t t
 	r := &Resolver{
 		Cache: cache, group: group, client: client, timing: t, log: log,
 		spacing:  perkey.NewLimiter[asking](t.Refresh, RefreshBurst),
-		turns:    fair.NewPool[endpoint.ID](fair.Limits{Each: 1, Total: 1}),
 		web:      fair.NewPool[endpoint.ID](fair.Limits{Floor: 1, Each: 8, Total: 256}),
 		replaced: perkey.Recent[syntax.DID, replacement](),
 		renewed:  perkey.Recent[syntax.DID, time.Time](),
@@ -102,6 +103,9 @@ func (r *Resolver) SetDirectories(servers []endpoint.Endpoint, perSecond int) {
 		directories[i] = newDirectory(r, server, perSecond)
 	}
 	r.directories.Store(&directories)
+	// A few wait at once, or a busy machine would not hand the turn on as fast as the rate allows.
+	atOnce := int64(cmp.Or(perSecond, unlimitedStart)/25 + 1)
+	r.turns.Store(fair.NewPool[endpoint.ID](fair.Limits{Each: atOnce, Total: atOnce}))
 }
 
 // Resolve returns the cached identity, or refreshes a missing or expired one.
