@@ -163,7 +163,9 @@ func (p *Pipeline) judgeCommit(ev *event, a *account.Account, v *verdict, strict
 	case err != nil:
 	case fit == account.Backwards:
 		v.refusal = reject.Errorf(reject.RevWentBack, "rev %s is newer than the stored %s, but lower; if its host counts revs anew, reset the stored rev", ev.Rev, a.Rev)
-	case a.Upstream.Inactive && !a.Overruled():
+	case len(a.Holds) > 0:
+		err = p.recheckHolds(ev)
+	case a.Upstream.Inactive:
 		err = p.checkReturn(ev, a)
 	}
 	return err

@@ -31,6 +31,8 @@ type strand struct {
 	nudge  task.Bell
 	lookup lookup
 	probe  probe
+	// holders is when the relays that withhold the account were asked.
+	holders asked
 }
 
 // lanes schedules accounts, one event at a time, in the order in which they became ready.

@@ -56,6 +56,20 @@ func (p *Pipeline) askPDS(ev *event) (probe, error) {
 	})
 }
 
+// recheckHolds returns the wait that asks the holding relays before a commit is refused for their sake.
+func (p *Pipeline) recheckHolds(ev *event) error {
+	if ev.strand.holders.freshFor(ev) {
+		return nil
+	}
+	return wait(func(ctx context.Context, s *strand) {
+		if p.probeSpacing.Wait(ctx, s.lane.did) == nil && p.probes.Take(ctx, s.origin.id, 1) == nil {
+			defer p.probes.Free(s.origin.id, 1)
+			s.holders = asked{time.Now()}
+			_ = p.askHolders(ctx, s.lane.did) // a relay that does not answer still holds
+		}
+	})
+}
+
 // doubtPDS is doubt for what a PDS denies: a relay's event may come from one that the account has just moved to.
 func (p *Pipeline) doubtPDS(ev *event, refusal error) error {
 	if ev.origin.host != 0 {
