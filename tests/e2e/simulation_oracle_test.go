@@ -121,6 +121,9 @@ func one(yes bool) int {
 func (l *life) describe(count map[string]int, shown api.Repo) string {
 	var b strings.Builder
 	for _, e := range l.entries {
+		if count[e.key] == 1 && e.kind == firehose.Commit {
+			continue
+		}
 		fmt.Fprintf(&b, "  out %d, excused %t: %s", count[e.key], e.excused, strings.TrimPrefix(e.key, string(l.DID)))
 		for _, d := range e.deliveries {
 			if account := d.event.Account; account != nil && d == e.deliveries[0] {

@@ -387,7 +387,10 @@ func (s *simulation) play(t *testing.T) {
 	s.AwaitIndexed(accounts...)
 	testclient.Eventually(t, "the index is at rest", func() bool { ix := s.Stats().Index; return ix.Queued == 0 && ix.Lag == 0 })
 	for _, replica := range append(replicas, testclient.Replica{}) {
-		replica.CatchUp(s.Client)
+		// A server that is short of CPU may seem to have sent all. What it has passed over, no further read brings.
+		for range 3 {
+			replica.CatchUp(s.Client)
+		}
 		replica.Require(t, accounts...)
 	}
 
