@@ -4,16 +4,13 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
 	"net/http"
-	"slices"
+	"net/url"
 	"time"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/identity"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/reject"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/verify"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/network/outbound"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/network/resolver"
@@ -165,60 +162,22 @@ func (w *work) sync(ctx context.Context) error {
 			return err
 		case !status.Active:
 			return inactive(status.Status)
-		case !w.Stale && status.Rev != "" && status.Rev <= string(w.Rev):
+		case !w.Stale && w.isCurrent(ctx, status.Rev):
 			return w.index.Settle(w.Job, account.Standing{})
 		}
 	}
 	return w.fetch(ctx)
 }
 
-// fetch downloads the repository, outside every lock, and applies it if all of it is sound.
-func (w *work) fetch(ctx context.Context) error {
-	defer w.index.Fetching(w.DID)()
-	file, err := download(ctx, w.deps, outbound.RepoURL(w.identity.PDS, w.DID))
-	status := outbound.StatusOf(err)
-	w.refused = refusesExports(status.Code) || isBareLimit(status) && (w.Attempts+1 >= bareLimitTries || w.hosts.walled(w.Host))
-	if refusesExports(status.Code) {
-		return fmt.Errorf("%w: %w", errExportRefused, err)
+// isCurrent reports whether the PDS has nothing newer than the index. Its status need not name a rev.
+func (w *work) isCurrent(ctx context.Context, rev string) bool {
+	if rev == "" {
+		type latest struct {
+			Rev string `json:"rev"`
+		}
+		target := w.identity.PDS.XRPC("com.atproto.sync.getLatestCommit", url.Values{"did": {string(w.DID)}})
+		head, _, _ := outbound.GetJSON[latest](ctx, w.deps.Client, target, 4<<10) // getRepo will tell
+		rev = head.Rev
 	}
-	if err != nil {
-		return err
-	}
-	defer file.discard()
-
-	turns := w.small
-	if file.size > maxSmall {
-		turns = w.large
-	}
-	if err := turns.Take(ctx, w.Host, 1); err != nil {
-		return err
-	}
-	defer turns.Free(w.Host, 1)
-	repo, err := w.verify(ctx, file)
-	if err != nil {
-		return err
-	}
-	return w.index.Apply(ctx, w.Job, repo)
-}
-
-// refusesExports reports whether a status says that asking again will not help.
-func refusesExports(code int) bool {
-	return slices.Contains([]int{
-		http.StatusBadRequest, http.StatusUnauthorized, http.StatusForbidden, http.StatusMethodNotAllowed, http.StatusNotImplemented,
-	}, code)
-}
-
-func (w *work) verify(ctx context.Context, file *spool) (*verify.Repo, error) {
-	data, err := file.reader()
-	if err != nil {
-		return nil, err
-	}
-	repo, err := verify.OpenRepo(ctx, &yielding{ReaderAt: data, relaying: w.deps.Relaying, since: time.Now()}, file.size, w.DID, time.Now())
-	if err != nil {
-		return nil, fmt.Errorf("verifying the repository: %w", err)
-	}
-	if repo.Commit.Rev < w.Rev {
-		return nil, reject.Errorf(reject.OldSync, "the PDS served rev %s, below the indexed %s", repo.Commit.Rev, w.Rev)
-	}
-	return repo, repo.Commit.CheckSignature(w.identity.Key)
+	return rev != "" && rev <= string(w.Rev)
 }

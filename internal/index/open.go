@@ -1,6 +1,7 @@
 package index
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -81,8 +82,8 @@ func (ix *Index) join(l link, old v1Index, hasV1 bool) error {
 	marker := filepath.Join(ix.deps.Dir, copyMarker)
 	_, err := os.Stat(marker)
 	copied, lost, now := err == nil, l.Origin != 0, time.Now()
-	if ix.state().Version == 0 {
-		l.Origin = now.UnixMicro()
+	if origin := cmp.Or(ix.state().Origin, now.UnixMicro()); origin != l.Origin {
+		l.Origin = origin
 		if err := links.Save(ix.deps.DB, linkKey, l); err != nil {
 			return err
 		}

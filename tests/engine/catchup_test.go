@@ -30,11 +30,10 @@ func TestDeleteIsAppliedWhileARefetchWaits(t *testing.T) {
 	n.awaitRejection(a, "rate_limited")
 	out.passes(a.Home(), a.Commit(simnet.Delete(things+"/regret")), a.Commit(simnet.Put(things+"/new", "hello")))
 	awaitIndexCaughtUp(n, a.Home())
-	time.Sleep(2 * time.Second)
 	get := "/xrpc/com.atproto.repo.getRecord?repo=" + string(a.DID) + "&collection=" + things + "&rkey="
 	gone, fresh := n.Do("GET", get+"regret", ""), n.Do("GET", get+"new", "")
-	t.Logf("deleted record: %d; new record: %d; index lag %d; state %s", gone.Status, fresh.Status, n.Stats().Index.Lag, n.Repo(a.DID).Index.State)
-	require.NotEqual(t, http.StatusOK, gone.Status, gone.Body)
+	gone.Is(http.StatusBadRequest, "RecordNotFound")
+	fresh.Is(http.StatusOK, "hello")
 }
 
 // A PDS suspends an account, and the event that lifts that falls in a gap.
@@ -48,8 +47,8 @@ func TestAuditFindsALiftedSuspension(t *testing.T) {
 	a.Home().Intercept(func(http.ResponseWriter, *http.Request) bool { asked.Add(1); return false })
 	a.SetStatus("")
 	n.Admin("POST", "/repos/resync", `{"did": %q}`, a.DID)
-	back := within(4*time.Second, func() bool { return n.Records(a.DID) != nil })
-	require.True(t, back, "still hidden after 20 audits and a resync; requests to the PDS: %d", asked.Load())
+	back := soon(func() bool { return n.Records(a.DID) != nil })
+	require.True(t, back, "still hidden after its audits and a resync; requests to the PDS: %d", asked.Load())
 }
 
 // An account's first signal is in a part of the log that the index never read.
@@ -71,7 +70,7 @@ func TestAccountFirstSeenInAnIndexGapIsTracked(t *testing.T) {
 	testclient.Eventually(t, "the log is pruned", func() bool { return n.Stats().Log.OldestSeq > 11 })
 	n.reload(pds(host), indexing(oneApp), small)
 	n.AwaitIndexed(old)
-	require.True(t, within(3*time.Second, func() bool { return n.Records(user.DID) != nil }), "the relay verified its signal, and it is never tracked")
+	require.True(t, soon(func() bool { return n.Records(user.DID) != nil }), "the relay verified its signal, and it is never tracked")
 }
 
 // An account's signal is refused at the account limit. It is later admitted, with a #sync.
@@ -83,7 +82,7 @@ func TestAdmittedAccountWithASignalIsTracked(t *testing.T) {
 	n.AwaitRead(host)
 	n.Admin("PUT", "/pds/tiers", `{"host": %q, "tier": "trusted"}`, host.Name())
 	require.Equal(t, []string{"#identity", "throttled", "active", "#sync"}, story(out.Feed, user, 4))
-	require.True(t, within(3*time.Second, func() bool { return n.Records(user.DID) != nil }), "the #sync tells consumers to fetch it, and the index does not")
+	require.True(t, soon(func() bool { return n.Records(user.DID) != nil }), "the #sync tells consumers to fetch it, and the index does not")
 }
 
 // After a move, the former PDS still serves its old copy as active.

@@ -159,3 +159,25 @@ func TestKeyThatIsNoRecordPathCostsOnlyItself(t *testing.T) {
 	require.Equal(t, want, n.Records(a.DID))
 	require.Equal(t, int64(3), n.Stats().Index.SkippedRecords)
 }
+
+// Bridgy Fed names no rev in getRepoStatus, and soon stops exporting a repository.
+func TestAuditOfAHostThatNamesNoRevNeedsNoExport(t *testing.T) {
+	n, a, out := relayOf(t, indexing(everything), func(s *setup) { s.timing.Repeat = 100 * time.Millisecond })
+	out.passes(a.Home(), a.Post("hello"))
+	n.AwaitIndexed(a)
+	n.awaitState(a, "synced")
+	var audits, exports atomic.Int64
+	rev := a.Sync().Sync.Rev
+	answerWith(a.Home(), map[string]http.HandlerFunc{
+		"getRepoStatus": func(w http.ResponseWriter, _ *http.Request) {
+			simnet.Reply(w, 200, object{"did": a.DID, "active": true})
+		},
+		"getLatestCommit": func(w http.ResponseWriter, _ *http.Request) {
+			audits.Add(1)
+			simnet.Reply(w, 200, object{"rev": rev})
+		},
+		"getRepo": func(http.ResponseWriter, *http.Request) { exports.Add(1) },
+	})
+	testclient.Eventually(t, "it is audited", func() bool { return audits.Load() >= 3 })
+	require.Zero(t, exports.Load())
+}

@@ -16,7 +16,7 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 )
 
-// docs/index.md: the stream "holds only each record's latest event".
+// The same keys are created and deleted again and again.
 func TestStreamHoldsOneEventForEachKey(t *testing.T) {
 	n, a, out := relayOf(t, indexing(everything))
 	n.AwaitIndexed(a)
@@ -27,25 +27,13 @@ func TestStreamHoldsOneEventForEachKey(t *testing.T) {
 		puts, deletes = append(puts, simnet.Put(path, "x")), append(deletes, simnet.Delete(path))
 	}
 	out.passes(a.Home(), a.Commit(simnet.Put(things+"/stays", "x")))
-	before := n.Stats().DBBytes
 	for range 50 {
 		a.Publish(a.Commit(puts...), a.Commit(deletes...))
 		n.AwaitRead(a.Home())
 	}
 	awaitIndexCaughtUp(n, a.Home())
 	n.AwaitIndexed(a)
-	ix, _ := n.engine.Load().Index()
-	total := 0
-	for after := int64(0); ; {
-		events, last, err := ix.Events(after, 1<<20)
-		require.NoError(t, err)
-		if total += len(events); last == after {
-			break
-		}
-		after = last
-	}
-	t.Logf("records %d, events in /stream %d, the database grew by %d bytes for 100 commits", n.Stats().Index.Records, total, n.Stats().DBBytes-before)
-	require.LessOrEqual(t, total, 210)
+	require.LessOrEqual(t, len(wholeStream(n, 0)), 210)
 }
 
 // An older PDS sends no prevData. Each of its commits should not cost a whole download.
@@ -87,7 +75,7 @@ func TestStatusFlipsDoNotEachResendTheRepo(t *testing.T) {
 		time.Sleep(1500 * time.Millisecond)
 	}
 	rewritten := n.Stats().Index.HeadID - before
-	t.Logf("16 #account events rewrote %d records, under the write lock and to every consumer of /stream", rewritten)
+	t.Logf("16 #account events rewrote %d records", rewritten)
 	require.Less(t, rewritten, int64(3*records))
 }
 
@@ -96,7 +84,12 @@ func TestSlowHostDoesNotHoldTheBackfillQueue(t *testing.T) {
 	const request = time.Second // 10 s in production
 	net := network(t)
 	slow, healthy := net.NewPDS(), net.NewPDS()
-	hangOn(slow, "getRepo")
+	var asked atomic.Int64
+	onGetRepo(slow, func(_ http.ResponseWriter, r *http.Request) bool {
+		asked.Add(1)
+		<-r.Context().Done()
+		return true
+	})
 	n := start(t, net, indexing(oneApp), func(s *setup) { s.timing.Request, s.timing.Stall = request, time.Minute })
 	var dids []syntax.DID
 	for range 1500 {
@@ -105,7 +98,7 @@ func TestSlowHostDoesNotHoldTheBackfillQueue(t *testing.T) {
 	ix, _ := n.engine.Load().Index()
 	_, err := ix.Track(dids)
 	require.NoError(t, err)
-	time.Sleep(request / 2)
+	testclient.Eventually(t, "the slow host is asked", func() bool { return asked.Load() > 0 })
 
 	a := withRecords(healthy, net, signal, 1)
 	began := time.Now()
