@@ -81,7 +81,6 @@ func TestStatusFlipsDoNotEachResendTheRepo(t *testing.T) {
 
 // One host is slow to serve getRepo, and has many accounts in the queue.
 func TestSlowHostDoesNotHoldTheBackfillQueue(t *testing.T) {
-	const request = time.Second // 10 s in production
 	net := network(t)
 	slow, healthy := net.NewPDS(), net.NewPDS()
 	var asked atomic.Int64
@@ -90,7 +89,7 @@ func TestSlowHostDoesNotHoldTheBackfillQueue(t *testing.T) {
 		<-r.Context().Done()
 		return true
 	})
-	n := start(t, net, indexing(oneApp), func(s *setup) { s.timing.Request, s.timing.Stall = request, time.Minute })
+	n := start(t, net, indexing(oneApp), func(s *setup) { s.timing.Request, s.timing.Stall = time.Hour, time.Hour })
 	var dids []syntax.DID
 	for range 1500 {
 		dids = append(dids, net.NewAccount(slow, plain).DID)
@@ -101,8 +100,7 @@ func TestSlowHostDoesNotHoldTheBackfillQueue(t *testing.T) {
 	testclient.Eventually(t, "the slow host is asked", func() bool { return asked.Load() > 0 })
 
 	a := withRecords(healthy, net, signal, 1)
-	began := time.Now()
 	n.track(a)
 	n.AwaitIndexed(a)
-	require.Less(t, time.Since(began), 3*request, "an account with one record on an idle host")
+	require.LessOrEqual(t, asked.Load(), int64(4), "none of the slow host's jobs had to end first")
 }
