@@ -68,6 +68,9 @@ func (a *App) checkOptions(options []*option) error {
 		if trial.TierRules != nil {
 			trial.RateTiers = a.RateTiers
 		}
+		if ix := trial.Index; ix != nil && ix.Webhook != nil && strings.Contains(ix.Webhook.URL, "{") {
+			ix.Webhook = nil // it cannot do without its URL
+		}
 		trial.eachText(func(text *string) {
 			if strings.Contains(*text, "{") {
 				*text = "" // a placeholder has no value until the server runs
@@ -107,6 +110,8 @@ func (o *option) setOn(a *App) error {
 	switch o.name {
 	case "rate_tier":
 		return o.rateTier(a)
+	case "index webhook":
+		return o.webhook(a.Index)
 	case "publish":
 		return o.guest("hydrant.publishers.", &a.PublishRaw)
 	case "mirror":
@@ -209,6 +214,18 @@ func duration(to **caddy.Duration) func(string) error {
 		}
 		return nil
 	}
+}
+
+// webhook quotes nothing in its errors, since any word may be the password.
+func (o *option) webhook(ix *Index) error {
+	ix.Webhook = new(Webhook)
+	for i, line := range o.block {
+		if i > 0 || line.name != "password" || len(line.args) != 1 || line.args[0] == "" || len(line.block) > 0 {
+			return placed{line.at(errors.New("index: webhook: its block takes one line, password TEXT"))}
+		}
+		ix.Webhook.Password = line.args[0]
+	}
+	return o.single(func(url string) error { ix.Webhook.URL = url; return nil })()
 }
 
 // guest lets the module named by the first argument read the option.

@@ -36,7 +36,7 @@ func validate(t *testing.T, config []byte) error {
 }
 
 func TestEveryOptionHasItsJSONForm(t *testing.T) {
-	for _, golden := range []string{"everything", "network"} {
+	for _, golden := range []string{"everything", "network", "tap"} {
 		clean := string(fixture.Read(t, "testdata/config/"+golden+".caddyfile"))
 		want := `{"apps": {"hydrant": ` + string(fixture.Read(t, "testdata/config/"+golden+".json")) + "}}"
 		for name, text := range map[string]string{
@@ -57,55 +57,59 @@ func TestEveryOptionHasItsJSONForm(t *testing.T) {
 func TestBadOptionsNameThemselvesAndTheirLine(t *testing.T) {
 	// The fault is on the line with the #.
 	for lines, says := range map[string]string{
-		"relays a.test #":                              "relays: unknown option",
-		"relay #":                                      "relay: needs a value",
-		"pds a.test\npds ftp://b.test #":               "pds: \"ftp://b.test\" is not a server URL",
-		"relay a.test\npds A.test/ #":                  "both a relay and a PDS",
-		"seed a.test?x=1 #":                            "seed:",
-		"plc a@b.test #":                               "plc:",
-		"validation loose #":                           "validation:",
-		"retention soon #":                             "retention:",
-		"retention -1h #":                              "retention: must be at least",
-		"retention 1h\nretention 2h #":                 "retention: is given twice",
-		"max_log_size big #":                           "max_log_size:",
-		"max_log_size 20 #":                            "max_log_size: must be at least",
-		"max_log_size 20 GiB #":                        "max_log_size: takes one value",
-		"resolve_handles udp://a.test #":               "resolve_handles: \"udp://a.test\" is not a DNS server",
-		"reseed 0 #":                                   "reseed: must be more than 0",
-		"reseed daily #":                               "reseed: \"daily\" is not a duration",
-		"seed_account_limits #":                        "seed_account_limits: takes one value",
-		"seed_account_limits 0 #":                      "seed_account_limits: must be at least 1",
-		"plc_rate 0 #":                                 "plc_rate: must be at least 1",
-		"plc_rate fast #":                              "plc_rate: \"fast\" is not a whole number",
-		"gap_wait -1s #":                               "gap_wait: must not be negative",
-		"gap_wait 5 #":                                 "gap_wait: \"5\" is not a duration",
-		"rewind -1 #":                                  "rewind:",
-		"new_host_limit many #":                        "new_host_limit:",
-		"shard 2/2 #":                                  "shard:",
-		"allow_private_hosts false #":                  "allow_private_hosts: takes no argument",
-		"data_dir a { #\nb\n}":                         "data_dir: takes no block",
-		"tier_rule a.test default\ntier_rule * gold #": "unknown tier \"gold\"",
-		"tier_rule a.test #":                           "tier_rule: takes GLOB TIER",
-		"tier_rule * x\nrate_tier x 0/1/1/1 #":         "per_second_base",
-		"rate_tier x 1/2 #":                            "BASE/MUL",
-		"rate_tier x 1/1/1/1\nrate_tier x:1/1/1/1 #":   "defined twice",
-		"rate_tier x {\nper_minute 1 #\n}":             "per_minute",
-		"rate_tier x {\nper_hour lots #\n}":            "per_hour",
-		"rate_tier x { #\nper_hour 1\n}":               "per_second_base",
-		"pds a.test\nmirror b.test #":                  "mirror: serves one upstream as it is, so it excludes pds",
-		"mirror b.test #\nindex":                       "excludes index",
-		"mirror a.test b.test #":                       "mirror: takes one value",
-		"index {\nsignal a.b.c #\n}":                   "index: signal: unknown option",
-		"index {\nsignals posts #\n}":                  "index: signals:",
-		"index {\ncollections *.* #\n}":                "index: collections:",
-		"index {\nmode all #\n}":                       "index: mode:",
-		"index {\nexcludes alice #\n}":                 "index: excludes:",
-		"index {\ncrawler guess::a.test #\n}":          "index: crawler:",
-		"publish kafka a.test #":                       "no \"kafka\" module",
-		"publish nats #":                               "must be a URL",
-		"publish nats a.test {\nreplicas 9 #\n}":       "replicas",
-		"mirror nats a.test {\nreplicas 1 #\n}":        "unknown option \"replicas\"",
-		"mirror nats a.test {\nstream a.b #\n}":        "stream:",
+		"relays a.test #":                                  "relays: unknown option",
+		"relay #":                                          "relay: needs a value",
+		"pds a.test\npds ftp://b.test #":                   "pds: \"ftp://b.test\" is not a server URL",
+		"relay a.test\npds A.test/ #":                      "both a relay and a PDS",
+		"seed a.test?x=1 #":                                "seed:",
+		"plc a@b.test #":                                   "plc:",
+		"validation loose #":                               "validation:",
+		"retention soon #":                                 "retention:",
+		"retention -1h #":                                  "retention: must be at least",
+		"retention 1h\nretention 2h #":                     "retention: is given twice",
+		"max_log_size big #":                               "max_log_size:",
+		"max_log_size 20 #":                                "max_log_size: must be at least",
+		"max_log_size 20 GiB #":                            "max_log_size: takes one value",
+		"resolve_handles udp://a.test #":                   "resolve_handles: \"udp://a.test\" is not a DNS server",
+		"reseed 0 #":                                       "reseed: must be more than 0",
+		"reseed daily #":                                   "reseed: \"daily\" is not a duration",
+		"seed_account_limits #":                            "seed_account_limits: takes one value",
+		"seed_account_limits 0 #":                          "seed_account_limits: must be at least 1",
+		"plc_rate 0 #":                                     "plc_rate: must be at least 1",
+		"plc_rate fast #":                                  "plc_rate: \"fast\" is not a whole number",
+		"gap_wait -1s #":                                   "gap_wait: must not be negative",
+		"gap_wait 5 #":                                     "gap_wait: \"5\" is not a duration",
+		"rewind -1 #":                                      "rewind:",
+		"new_host_limit many #":                            "new_host_limit:",
+		"shard 2/2 #":                                      "shard:",
+		"allow_private_hosts false #":                      "allow_private_hosts: takes no argument",
+		"data_dir a { #\nb\n}":                             "data_dir: takes no block",
+		"tier_rule a.test default\ntier_rule * gold #":     "unknown tier \"gold\"",
+		"tier_rule a.test #":                               "tier_rule: takes GLOB TIER",
+		"tier_rule * x\nrate_tier x 0/1/1/1 #":             "per_second_base",
+		"rate_tier x 1/2 #":                                "BASE/MUL",
+		"rate_tier x 1/1/1/1\nrate_tier x:1/1/1/1 #":       "defined twice",
+		"rate_tier x {\nper_minute 1 #\n}":                 "per_minute",
+		"rate_tier x {\nper_hour lots #\n}":                "per_hour",
+		"rate_tier x { #\nper_hour 1\n}":                   "per_second_base",
+		"pds a.test\nmirror b.test #":                      "mirror: serves one upstream as it is, so it excludes pds",
+		"mirror b.test #\nindex":                           "excludes index",
+		"mirror a.test b.test #":                           "mirror: takes one value",
+		"index {\nsignal a.b.c #\n}":                       "index: signal: unknown option",
+		"index {\nsignals posts #\n}":                      "index: signals:",
+		"index {\ncollections *.* #\n}":                    "index: collections:",
+		"index {\nmode all #\n}":                           "index: mode:",
+		"index {\nexcludes alice #\n}":                     "index: excludes:",
+		"index {\ncrawler guess::a.test #\n}":              "index: crawler:",
+		"index {\nwebhook a.test #\n}":                     "index: webhook: must be a URL",
+		"index {\nwebhook #\n}":                            "index: webhook: takes one value",
+		"index {\nwebhook http://u:p@a.test #\n}":          "index: webhook: the URL may not hold credentials",
+		"index {\nwebhook http://a.test {\nsecret #\n}\n}": "index: webhook: its block takes one line",
+		"publish kafka a.test #":                           "no \"kafka\" module",
+		"publish nats #":                                   "must be a URL",
+		"publish nats a.test {\nreplicas 9 #\n}":           "replicas",
+		"mirror nats a.test {\nreplicas 1 #\n}":            "unknown option \"replicas\"",
+		"mirror nats a.test {\nstream a.b #\n}":            "stream:",
 	} {
 		_, err := adapt("{\nhydrant {\n" + lines + "\n}\n}")
 		require.ErrorContains(t, err, says, lines)
@@ -114,6 +118,10 @@ func TestBadOptionsNameThemselvesAndTheirLine(t *testing.T) {
 	for site, says := range map[string]string{
 		"hydrant {\nrelay a.test\n}":     "global hydrant block",
 		"hydrant_admin {\nuser admin\n}": "must be one placeholder",
+		"hydrant_tap one two":            "at most one channel",
+		"hydrant_tap (webhook)":          "must be at most 64 letters",
+		"hydrant_tap {\nno_acks true\n}": "takes no argument",
+		"hydrant_tap {\nuser admin\n}":   "hydrant_tap: user:",
 		"hydrant_admin {\nopen\n}":       "unknown option",
 	} {
 		_, err := adapt("http://localhost {\n" + site + "\n}")
@@ -126,6 +134,19 @@ func TestResolveHandlesNeedsNoServer(t *testing.T) {
 	require.NoError(t, err)
 	require.JSONEq(t, `{"apps": {"hydrant": {"resolve_handles": {}}}}`, string(config))
 	require.NoError(t, validate(t, config))
+}
+
+func TestTapNeedsAnIndex(t *testing.T) {
+	const site = "\n}\n}\nhttp://localhost {\nhydrant_tap search {\nno_acks\nallow_unauthenticated\n}\n}"
+	t.Setenv("HOOK", "https://app.example.com")
+	config, err := adapt("{\nhydrant {\nindex {\nwebhook {env.HOOK} {\npassword a{b}c\n}\n}" + site)
+	require.NoError(t, err)
+	require.Contains(t, string(config), `{"allow_unauthenticated":true,"channel":"search","handler":"hydrant_tap","no_acks":true}`)
+	require.NoError(t, validate(t, config))
+
+	config, err = adapt("{\nhydrant {" + site)
+	require.NoError(t, err)
+	require.ErrorContains(t, validate(t, config), "needs an index block")
 }
 
 func TestValidation(t *testing.T) {

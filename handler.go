@@ -19,6 +19,8 @@ func init() {
 	registerDirective[Handler]("hydrant")
 	caddy.RegisterModule(AdminHandler{})
 	registerDirective[AdminHandler]("hydrant_admin")
+	caddy.RegisterModule(TapHandler{})
+	registerDirective[TapHandler]("hydrant_tap")
 }
 
 // registerDirective orders a handler after Caddy's authentication, and before its catch-all responders.

@@ -1,7 +1,7 @@
 // Package hydrant runs AT Protocol sync infrastructure inside Caddy: a verifying
 // relay, a fan-out mirror, a Jetstream and a filtered index.
 //
-// Importing it registers the hydrant app, and the hydrant and hydrant_admin HTTP handlers.
+// Importing it registers the hydrant app, and the hydrant, hydrant_admin and hydrant_tap HTTP handlers.
 package hydrant
 
 import (
@@ -149,6 +149,19 @@ type Index struct {
 
 	// Verifies and serves only tracked accounts, and commits that touch a signal.
 	OnlyTracked bool `json:"only_tracked,omitempty"`
+
+	// Posts the index's events, in Tap's form, until each is answered with a 2xx.
+	Webhook *Webhook `json:"webhook,omitempty"`
+}
+
+// Webhook is an endpoint that takes Tap's events.
+type Webhook struct {
+	// An http or https URL, without credentials.
+	URL string `json:"url,omitempty"`
+
+	// Sent by Basic authentication, as the user "admin". A placeholder such as
+	// {env.NAME} keeps it out of the stored configuration. Default: none.
+	Password string `json:"password,omitempty"`
 }
 
 // engines holds one engine for each data directory in use.

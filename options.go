@@ -21,6 +21,7 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/network/handles"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/eventlog"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/stream/channel"
 	"github.com/caddy-hydrant/caddy-hydrant/tiers"
 )
 
@@ -62,6 +63,9 @@ func (a *App) eachText(visit func(*string)) {
 	lists := [][]string{a.Relay, a.PDS, a.Seed, a.PLC}
 	if ix := a.Index; ix != nil {
 		visit(&ix.Mode)
+		if ix.Webhook != nil {
+			visit(&ix.Webhook.URL)
+		}
 		lists = append(lists, ix.Signals, ix.Collections, ix.Excludes, ix.Crawler)
 	}
 	if a.ResolveHandles != nil {
@@ -80,6 +84,11 @@ func (a *App) expandPlaceholders() (failed error) {
 		expanded, err := replacer.ReplaceOrErr(*text, true, true)
 		*text, failed = expanded, errors.Join(failed, err)
 	})
+	if a.Index != nil && a.Index.Webhook != nil {
+		// Braces that are no placeholder are part of the secret, and no error may quote them.
+		expanded, err := replacer.ReplaceOrErr(a.Index.Webhook.Password, true, false)
+		a.Index.Webhook.Password, failed = expanded, errors.Join(failed, err)
+	}
 	return failed
 }
 
@@ -227,6 +236,11 @@ func (ix *Index) parse(share shard.Shard) (*engine.IndexOptions, error) {
 		return nil, fmt.Errorf("index: %w", err)
 	}
 	o := &engine.IndexOptions{Filter: filter, OnlyTracked: ix.OnlyTracked}
+	if ix.Webhook != nil {
+		if o.Webhook, err = channel.NewWebhook(ix.Webhook.URL, ix.Webhook.Password); err != nil {
+			return nil, fmt.Errorf("index: webhook: %w", err)
+		}
+	}
 	for _, item := range items(ix.Crawler...) {
 		source, err := crawler.ParseLister(item)
 		if err != nil {

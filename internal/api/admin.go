@@ -158,7 +158,8 @@ type RepoIndex struct {
 	Attempts int64  `json:"attempts"`
 }
 
-// Consumer is a subscriber to one of the streams.
+// Consumer is a subscriber to one of the streams. A channel or a webhook is one
+// too, with no ID and no connection.
 type Consumer struct {
 	ID          int64  `json:"id"`
 	Stream      string `json:"stream"`
@@ -168,6 +169,13 @@ type Consumer struct {
 	Cursor      int64  `json:"cursor"`
 	Lag         int64  `json:"lag"`
 	Sent        int64  `json:"sent"`
+	// Channel is set for a channel and its sockets.
+	Channel string `json:"channel,omitempty"`
+	// WaitingAccounts counts those with an event that was read but is not acknowledged.
+	WaitingAccounts int64 `json:"waiting_accounts,omitempty"`
+	// ConsecutiveFailures counts a webhook's requests since the last that succeeded.
+	ConsecutiveFailures int      `json:"consecutive_failures,omitempty"`
+	LastFailure         *Failure `json:"last_failure,omitempty"`
 }
 
 // Notice is a rare change that an operator may want to act on.

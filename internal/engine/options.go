@@ -14,6 +14,7 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/engine/cluster"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/eventlog"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/stream/channel"
 )
 
 // Options is one configuration, parsed and checked. It must not change once attached.
@@ -45,6 +46,9 @@ type IndexOptions struct {
 	Filter      *index.Filter
 	Crawl       []crawler.Lister
 	OnlyTracked bool
+	// Channels names those that a site serves. Webhook may be nil.
+	Channels []string
+	Webhook  *channel.Webhook
 }
 
 // role is whose sequence the log holds.

@@ -112,6 +112,7 @@ func (e *Engine) apply(o *Options) (err error) {
 		e.index.Stop()
 	}
 	e.runCrawler()
+	e.configureChannels(o)
 	e.pipeline.SetPolicy(policy)
 
 	// Only one writer at a time may number a mirror's log.

@@ -43,6 +43,10 @@ type consumer struct {
 	onText func(context.Context, io.Reader) error
 	// refusesData is set for a stream that ends if the client sends a message.
 	refusesData bool
+	// binaryIsText is set if onText reads binary messages too.
+	binaryIsText bool
+	// abrupt is set for a client that takes any close frame as final, and so gets one only in reply to its own.
+	abrupt bool
 }
 
 // closing is an end that the client is told of.
@@ -119,7 +123,7 @@ func (s *Server) serve(req *Request, c *consumer, send func(context.Context) err
 			last = closing{websocket.CloseGoingAway, "the server is shutting down"}
 		}
 	}
-	if c.sendClose(last) != nil {
+	if c.abrupt && last.code != websocket.CloseNormalClosure || c.sendClose(last) != nil {
 		hangUp()
 	}
 	// Closing with input unread would reset the connection, and lose the last frames.
@@ -140,7 +144,7 @@ func (c *consumer) listen(ctx context.Context, ws *websocket.Conn) error {
 		if c.refusesData {
 			return closing{websocket.ClosePolicyViolation, "this stream takes no messages"}
 		}
-		if kind == websocket.TextMessage && c.onText != nil {
+		if (kind == websocket.TextMessage || c.binaryIsText) && c.onText != nil {
 			if err := c.onText(ctx, message); err != nil {
 				return err
 			}

@@ -19,6 +19,7 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/eventlog"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/stream/channel"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task/perkey"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task/timing"
@@ -44,6 +45,9 @@ type Deps struct {
 
 // Server owns the consumers, which therefore outlive a reload.
 type Server struct {
+	// Channels holds the progress of Tap's consumers.
+	Channels channel.Set
+
 	deps *Deps
 	log  *eventlog.Log
 
@@ -84,6 +88,7 @@ func (s *Server) Close() {
 	s.cancel()
 	s.mu.Unlock()
 	s.active.Wait()
+	s.Channels.Close()
 }
 
 func (s *Server) enter(c *consumer) error {

@@ -49,7 +49,7 @@ var routes = []route{
 	{"GET", "/", (*call).dashboard},
 	{"GET", "/openapi.json", (*call).openAPI},
 	{"GET", "/stats", func(c *call) error { return httpio.OK(c.w, c.engine.Stats()) }},
-	{"GET", "/consumers", func(c *call) error { return httpio.OK(c.w, c.engine.Streams.Consumers()) }},
+	{"GET", "/consumers", (*call).getConsumers},
 	{"GET", "/ingestion", (*call).getIngestion},
 	{"PATCH", "/ingestion", (*call).patchIngestion},
 	{"GET", "/db/backup", (*call).backup},
@@ -87,6 +87,10 @@ var routes = []route{
 	{"POST", "/crawler/sources", indexed((*call).addCrawlSource)},
 	{"DELETE", "/crawler/sources", indexed((*call).removeCrawlSource)},
 	{"DELETE", "/crawler/cursors", indexed((*call).resetCrawlCursors)},
+}
+
+func (c *call) getConsumers() error {
+	return httpio.OK(c.w, append(c.engine.Streams.Consumers(), c.engine.Streams.Channels.Describe()...))
 }
 
 func indexed(serve func(*call) error) func(*call) error {

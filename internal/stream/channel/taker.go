@@ -1,0 +1,183 @@
+package channel
+
+import (
+	"context"
+	"time"
+
+	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
+)
+
+const (
+	// window is how far a socket is sent ahead of its latest ack. Without one, a
+	// slow client's pongs would wait behind megabytes of events, and it would hang up.
+	window = 1024
+	// takeBytes bounds the records that are loaded at once.
+	takeBytes = 256 << 10
+)
+
+// Message is an event in Tap's JSON.
+type Message struct {
+	ID   int64
+	Text []byte
+}
+
+// Taker is one socket's or webhook's share of a channel. Take is for one goroutine.
+type Taker struct {
+	channel *Channel
+	// single is set if it is given one event at a time, and one for each account.
+	single bool
+
+	// Events are numbered as they are sent. turn is the last, acked the highest
+	// that was acknowledged, and excused the last before a silence. So events that
+	// are never acknowledged do not close the window.
+	turn, acked, excused int64
+	// heard is the time of the last ack, and active that of the last ack or send.
+	heard, active time.Time
+}
+
+// Join adds a taker, which must Leave.
+func (c *Channel) Join() *Taker { return c.join(new(Taker)) }
+
+func (c *Channel) join(t *Taker) *Taker {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	t.channel, c.takers[t] = c, true
+	return t
+}
+
+// Leave has all that it did not acknowledge sent again.
+func (t *Taker) Leave() {
+	c := t.channel
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	delete(c.takers, t)
+	for _, l := range c.lanes {
+		if l.taker == t {
+			c.takeBack(l)
+		}
+	}
+	c.changed.Broadcast()
+}
+
+// room is 0 until half of the window is free, so that events go in batches.
+func (t *Taker) room() int {
+	ahead := int(t.turn - max(t.acked, t.excused))
+	switch {
+	case t.single:
+		return 1
+	case ahead > window/2:
+		return 0
+	}
+	return window - ahead
+}
+
+// neglects reports whether a lane has waited since before the deadline, other
+// than behind events that the taker is still working through.
+func (t *Taker) neglects(l *lane, deadline time.Time) bool {
+	return !t.single && l.active.Before(deadline) && (t.acked >= l.lastTurn || t.heard.Before(deadline))
+}
+
+// Take returns events to send. With none, more announces when to ask again, as it does after an error.
+func (t *Taker) Take(ctx context.Context) (messages []Message, more <-chan struct{}, err error) {
+	c := t.channel
+	for again := true; again && len(messages) == 0 && err == nil && ctx.Err() == nil; {
+		more = c.changed.Next()
+		if err = c.deps.Index.Ready(); err == nil {
+			messages, again, err = t.step()
+		}
+	}
+	return messages, more, err
+}
+
+// step holds the lock for one bounded piece of work, and reports whether there may be another.
+func (t *Taker) step() (messages []Message, again bool, err error) {
+	c := t.channel
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err := c.restore(); err != nil || t.room() == 0 {
+		return nil, false, err
+	}
+	if picked := t.pick(); len(picked) > 0 {
+		messages, err = t.load(picked)
+		return messages, true, err
+	}
+	refilled, err := c.refill()
+	if err != nil {
+		return nil, false, err
+	}
+	moved, err := c.advance()
+	if (refilled || moved) && len(c.takers) > 1 {
+		c.changed.Broadcast() // it may have found events for another's accounts
+	}
+	return nil, refilled || moved, err
+}
+
+// pick marks as sent what may go now. An account stays with its taker while it has events out, which keeps them in order.
+func (t *Taker) pick() (picked []*entry) {
+	c, room, size, now := t.channel, t.room(), 0, time.Now()
+	for next := c.ready.Front(); next != nil && len(picked) < room && size < takeBytes; {
+		l := next.Value.(*lane)
+		if next = next.Next(); l.taker != nil && l.taker != t {
+			continue
+		}
+		for l.canSend() && len(picked) < room && size < takeBytes && c.hasHandle(l.waiting[0]) {
+			e := l.waiting[0]
+			l.waiting[0] = nil
+			t.turn++
+			e.taker, e.turn, t.active = t, t.turn, now
+			l.waiting, l.out[e.Subject] = l.waiting[1:], e
+			l.taker, l.alone, l.lastTurn, l.active = t, e.Live || t.single, t.turn, now
+			picked, size = append(picked, e), size+e.Size
+		}
+		c.place(l)
+	}
+	return picked
+}
+
+// load reads the picked events, and finishes those that are not to be sent after all.
+func (t *Taker) load(picked []*entry) (messages []Message, err error) {
+	c, headings := t.channel, make([]index.Heading, len(picked))
+	for i, e := range picked {
+		headings[i] = e.Heading
+	}
+	loaded, err := c.deps.Index.Load(headings)
+	for i := 0; i < len(picked) && err == nil; i++ {
+		e := picked[i]
+		var text []byte
+		if text, err = c.render(e, loaded[i]); text != nil {
+			messages = append(messages, Message{e.wireID(), text})
+		} else if err == nil {
+			if e.Subject != "" {
+				c.Doubt.note(e.ID, c.deps.Index.HeadID())
+			}
+			c.finish(e)
+		}
+	}
+	if err != nil {
+		for _, e := range picked {
+			if e.lane.taker != nil {
+				c.takeBack(e.lane)
+			}
+		}
+		messages = nil
+	}
+	if len(messages) == 0 {
+		t.turn -= int64(len(picked)) // no ack will come for these
+	}
+	c.sent += int64(len(messages))
+	return messages, err
+}
+
+// fail has an event sent again after a pause, which grows while its account gets no ack.
+func (t *Taker) fail(id int64) {
+	c := t.channel
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if e := c.entries[id]; e != nil {
+		l, retry := e.lane, c.deps.Timing.Retry
+		l.failures++
+		l.pausedUntil = time.Now().Add(task.Backoff(l.failures, retry, 10*retry))
+		c.takeBack(l)
+	}
+}
