@@ -47,6 +47,8 @@ type consumer struct {
 	binaryIsText bool
 	// abrupt is set for a client that takes any close frame as final, and so gets one only in reply to its own.
 	abrupt bool
+	// grace is how long it gets once its stream has ended.
+	grace time.Duration
 }
 
 // closing is an end that the client is told of.
@@ -59,7 +61,7 @@ func (c closing) Error() string { return c.reason }
 
 func (s *Server) newConsumer(req *Request, stream string, head func() int64) *consumer {
 	agent := req.R.UserAgent()
-	return &consumer{socket: socket{server: s}, head: head, info: api.Consumer{
+	return &consumer{socket: socket{server: s}, head: head, grace: closeGrace, info: api.Consumer{
 		Stream: stream, Address: req.Client, UserAgent: agent[:min(len(agent), 200)], ConnectedAt: time.Now().Unix(),
 	}}
 }
@@ -98,7 +100,7 @@ func (s *Server) serve(req *Request, c *consumer, send func(context.Context) err
 	hangUp := func() { _ = ws.Close() }
 
 	ctx, end := context.WithCancelCause(s.ctx)
-	context.AfterFunc(ctx, func() { time.AfterFunc(closeGrace, hangUp) }) // frees a stalled write
+	context.AfterFunc(ctx, func() { time.AfterFunc(c.grace, hangUp) }) // frees a stalled write
 	listened := make(chan struct{})
 	go func() {
 		defer close(listened)

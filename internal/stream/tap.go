@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"time"
 
 	"github.com/gorilla/websocket"
 	"go.uber.org/zap"
@@ -13,7 +14,11 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/stream/channel"
 )
 
-const maxAckMessage = 64 << 10
+const (
+	maxAckMessage = 64 << 10
+	// ackGrace is how long a shutdown waits for acks, as a multiple of Timing.Tick.
+	ackGrace = 5
+)
 
 // Tap serves Tap's /channel. Without acks, an event is finished once it is written.
 func (s *Server) Tap(req *Request, name string, acks bool) error {
@@ -21,6 +26,7 @@ func (s *Server) Tap(req *Request, name string, acks bool) error {
 	// Progress is the channel's, so a socket has neither cursor nor lag.
 	c := s.newConsumer(req, "tap", func() int64 { return 0 })
 	c.info.Channel, c.abrupt, c.binaryIsText = name, true, true
+	c.grace = ackGrace * s.deps.Timing.Tick
 	c.onText = func(_ context.Context, message io.Reader) error {
 		var in struct {
 			Type string `json:"type"`
@@ -37,6 +43,7 @@ func (s *Server) Tap(req *Request, name string, acks bool) error {
 	return s.serve(req, c, func(ctx context.Context) error {
 		taker := ch.Join()
 		defer taker.Leave()
+		defer s.awaitAcks(taker, c.grace)
 		for {
 			// The client would not come back after a refusal, so it waits out a migration or a failing disk.
 			messages, more, err := taker.Take(ctx)
@@ -58,6 +65,14 @@ func (s *Server) Tap(req *Request, name string, acks bool) error {
 			}
 		}
 	})
+}
+
+// awaitAcks lets a client finish at shutdown. Bluesky's hangs for good if its
+// socket ends while it handles an event, since it redials only after the ack.
+func (s *Server) awaitAcks(taker *channel.Taker, grace time.Duration) {
+	for deadline := time.Now().Add(grace); s.ctx.Err() != nil && taker.Busy() && time.Now().Before(deadline); {
+		time.Sleep(grace / 200)
+	}
 }
 
 func (c *consumer) sendAll(messages []channel.Message) error {

@@ -92,6 +92,11 @@ func TestRealTapClient(t *testing.T) {
 	clients["SimpleIndexer"].await(`"type":"identity"`)
 	s.stop()
 	require.NoError(t, s.Start())
+	for _, name := range []string{"SimpleIndexer", "LexIndexer"} {
+		_, err = fmt.Fprintln(clients[name].stdin, "brace")
+		require.NoError(t, err)
+		clients[name].await("braced")
+	}
 	clients["LexIndexer"].await("com.example.item")
 	s.crash()
 	end := testclient.Decode[struct{ DIDs map[string]syntax.DID }](t, story.await(`"story":"done"`)[1])

@@ -272,3 +272,22 @@ func TestChannelStartsOverWithARebuiltIndex(t *testing.T) {
 		require.Equal(t, int64(1), outbox(site))
 	}
 }
+
+func TestShutdownWaitsForAcks(t *testing.T) {
+	net := network(t)
+	host := net.NewPDS()
+	a := withRecords(host, net, things, 1)
+	n := start(t, net, pds(host), indexing(api.Filter{}), patientChannels, func(s *setup) { s.timing.Tick = 2 * time.Second })
+	site := n.tapSite(mainChannel)
+	addRepos(site, a)
+	s := openChannel(site)
+	s.takes(unverified)
+	last, closed := s.next(), make(chan error)
+	go func() { closed <- n.engine.Load().Close() }()
+	testclient.Eventually(t, "no socket is let in", func() bool { _, err := site.Dial("/channel"); return err != nil })
+	s.ack(last)
+	require.NoError(t, <-closed)
+	s.awaitDropped()
+	n.open()
+	require.Zero(t, outbox(site))
+}

@@ -1,6 +1,6 @@
 // Follows a Tap with @atproto/tap, and prints one JSON line per event.
 // usage: tap.mjs PASSWORD simple URL | lex URL | webhook PORT
-// With simple, each line of stdin is a DID to add, and to ask about.
+// An indexer reads lines from stdin: "brace" before the server is killed, or a DID to add and to ask about.
 import { createServer } from 'node:http'
 import { createInterface } from 'node:readline'
 import { text } from 'node:stream/consumers'
@@ -12,28 +12,38 @@ const print = (value) => console.log(lexStringify(value))
 const show = async (event) => print(event)
 const fail = (err) => print({ error: err.message, cause: err.cause?.message })
 
-// The client's default is to wait for up to a minute.
-const follow = (tap, indexer) => tap.channel(indexer.error(fail), { maxReconnectSeconds: 0.2 }).start()
+// The client redials only once its handler returns, and an ack on a dead socket returns only once it has
+// redialled. So to outlive a server that dies in the middle of an event, an app must not await the ack.
+async function follow(indexer) {
+  let braced = false
+  const handler = {
+    onEvent: (event, opts) => indexer.onEvent(event, braced ? { ...opts, ack: async () => void opts.ack() } : opts),
+    onError: fail,
+  }
+  const tap = new Tap(target, { adminPassword })
+  tap.channel(handler, { maxReconnectSeconds: 0.2 }).start() // the default is about a minute
+  for await (const line of createInterface({ input: process.stdin })) {
+    if (line === 'brace') {
+      print({ braced: (braced = true) })
+    } else {
+      await tap.addRepos([line])
+      print({ info: await tap.getRepoInfo(line), document: await tap.resolveDid(line) })
+    }
+  }
+}
 
 const modes = {
-  async simple() {
-    const tap = new Tap(target, { adminPassword })
-    follow(tap, new SimpleIndexer().identity(show).record(show))
-    for await (const did of createInterface({ input: process.stdin })) {
-      await tap.addRepos([did])
-      print({ info: await tap.getRepoInfo(did), document: await tap.resolveDid(did) })
-    }
-  },
+  simple: () => follow(new SimpleIndexer().identity(show).record(show)),
 
   lex() {
-    const item = l.record('any', 'com.example.item', l.object({ n: l.integer() }))
+    const item = l.record('any', 'com.example.item', l.object({ n: l.union([l.integer(), l.string()]) }))
     const seen = new Set()
     const key = (e) => `${e.did}/${e.rkey}`
     const indexer = new LexIndexer()
       .create(item, async (e) => seen.add(key(e)) && print(e))
       .update(item, async (e) => (seen.has(key(e)) ? print(e) : fail(new Error(`update of the unseen ${key(e)}`))))
       .delete(item, show)
-    return follow(new Tap(target, { adminPassword }), indexer.other(show).identity(show))
+    return follow(indexer.other(show).identity(show))
   },
 
   webhook() {

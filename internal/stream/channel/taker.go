@@ -60,6 +60,18 @@ func (t *Taker) Leave() {
 	c.changed.Broadcast()
 }
 
+// Busy reports whether it has events out beyond its latest ack.
+func (t *Taker) Busy() bool {
+	t.channel.mu.Lock()
+	defer t.channel.mu.Unlock()
+	for _, l := range t.channel.lanes {
+		if l.taker == t && l.lastTurn > t.acked {
+			return true
+		}
+	}
+	return false
+}
+
 // room is 0 until half of the window is free, so that events go in batches.
 func (t *Taker) room() int {
 	ahead := int(t.turn - max(t.acked, t.excused))
