@@ -179,6 +179,7 @@ func TestCaddyfilesInTheDocs(t *testing.T) {
 	require.NoError(t, err)
 	t.Setenv("HYDRANT_ADMIN_HASH", string(hash))
 	t.Setenv("SHARD", "0/2")
+	t.Setenv("TAP_WEBHOOK_PASSWORD", "test")
 	pages, err := filepath.Glob("docs/*.md")
 	require.NoError(t, err)
 	texts := []string{example}
