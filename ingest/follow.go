@@ -21,8 +21,10 @@ const (
 	bytesPerEvent = 64 << 10
 
 	// There are thousands of PDSes, and a few relays.
-	pdsReadBuffer   = 16 << 10
-	relayReadBuffer = 128 << 10
+	pdsReadBuffer = 16 << 10
+	// TLS has a buffer of its own.
+	secureReadBuffer = 1 << 10
+	relayReadBuffer  = 128 << 10
 )
 
 // follower reads a source, one connection after another.
@@ -82,7 +84,9 @@ func (f *follower) follow(ctx context.Context) error {
 func (s *source) subscribe(ctx context.Context, seq int64) (*outbound.Firehose, error) {
 	buffer := relayReadBuffer
 	if s.kind == PDS {
-		buffer = pdsReadBuffer
+		if buffer = pdsReadBuffer; s.endpoint.TLS {
+			buffer = secureReadBuffer
+		}
 	}
 	conn, err := s.in.deps.Client.Subscribe(ctx, s.endpoint, seq, buffer)
 	if err == nil && s.kind == PDS && outbound.IsRelay(conn.Header) {

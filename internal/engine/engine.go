@@ -97,7 +97,7 @@ func Open(dir string, t timing.Timing, options *Options) (_ *Engine, err error) 
 	}
 	e.Client = outbound.New(t)
 	e.Resolver = resolver.New(e.group, e.Journal.Identities, e.Client, t, e.Log)
-	e.pipeline = pipeline.New(e.Journal, e.Resolver, e.Client, t, e.Log)
+	e.pipeline = pipeline.New(e.Journal, e.Resolver, e.Client, e.tempDir, t, e.Log)
 	events, accounts := e.Journal.Log, e.Journal.Accounts
 	e.Streams = stream.NewServer(&stream.Deps{Events: events, Accounts: accounts, Timing: t, Log: e.Log})
 	e.index = index.New(&index.Deps{

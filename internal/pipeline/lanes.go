@@ -160,6 +160,14 @@ func (ls *lanes) resume(s *strand) {
 	}
 }
 
+// waits reports whether a source's events for an account are set aside.
+func (ls *lanes) waits(did syntax.DID, o *Origin) (parked bool) {
+	ls.inspect(did, func(l *lane) {
+		parked = slices.ContainsFunc(l.strands, func(s *strand) bool { return s.origin == o && s.isParked })
+	})
+	return parked
+}
+
 // weight returns the memory that a strand's events hold.
 func (ls *lanes) weight(s *strand) (bytes int64) {
 	ls.mu.Lock()

@@ -59,6 +59,7 @@ type Pipeline struct {
 	lanes  lanes
 	budget *budget
 	roster roster
+	shelf  shelf
 	// self is the origin of the events that the relay makes.
 	self *Origin
 
@@ -71,11 +72,12 @@ type Pipeline struct {
 	counters                         counters
 }
 
-// New starts the workers.
-func New(j *journal.Journal, r *resolver.Resolver, client *outbound.Client, t timing.Timing, log *zap.Logger) *Pipeline {
+// New starts the workers. tempDir takes the frames of waiting events, when they are many.
+func New(j *journal.Journal, r *resolver.Resolver, client *outbound.Client, tempDir string, t timing.Timing, log *zap.Logger) *Pipeline {
 	p := &Pipeline{
 		journal: j, resolver: r, client: client, timing: t, log: log,
 		group:        task.NewGroup(context.Background(), log),
+		shelf:        shelf{dir: tempDir},
 		budget:       newBudget(),
 		self:         newOrigin("this relay", new(cursor.Tracker)),
 		roster:       roster{hosts: map[endpoint.ID]*Origin{}},
@@ -104,6 +106,9 @@ func (p *Pipeline) SetPolicy(policy Policy) { p.policy.Store(&policy) }
 func (p *Pipeline) Stop() {
 	p.lanes.close()
 	p.group.Stop()
+	p.shelf.mu.Lock()
+	defer p.shelf.mu.Unlock()
+	p.shelf.remove()
 }
 
 // event is a frame on its way through.
@@ -114,6 +119,8 @@ type event struct {
 	ticket cursor.Ticket
 	strand *strand
 	claim  claim
+	// shelved has a copy of Raw, which is nil while the event waits.
+	shelved shelved
 	// awaitsRivals is guarded by lanes.mu.
 	awaitsRivals bool
 	// result outlasts a wait, once verified is set.
@@ -121,10 +128,7 @@ type event struct {
 	verified bool
 }
 
-// pooledFrame holds nearly every frame.
-const pooledFrame = 8 << 10
-
-var events = sync.Pool{New: func() any { return &event{Frame: firehose.Frame{Raw: make([]byte, 0, pooledFrame)}} }}
+var events = sync.Pool{New: func() any { return new(event) }}
 
 // Submit takes a parsed event of a known kind, and keeps no reference to it.
 // It blocks while the origin has too much unfinished, and fails only if ctx ends.
@@ -152,8 +156,11 @@ func (p *Pipeline) Submit(ctx context.Context, o *Origin, f *firehose.Frame) err
 		return err
 	}
 	ev := events.Get().(*event)
-	*ev = event{Frame: ev.Frame, waiter: waiter{moment: moment, received: time.Now()}, origin: o, claim: claim, ticket: o.Cursor.Begin(position)}
+	*ev = event{Frame: firehose.Frame{Raw: newFrame()}, waiter: waiter{moment: moment, received: time.Now()}, origin: o, claim: claim, ticket: o.Cursor.Begin(position)}
 	f.CopyTo(&ev.Frame)
+	if p.lanes.held.Load() > shelveAbove && p.lanes.waits(ev.DID, o) {
+		p.shelve(ev)
+	}
 	p.lanes.push(ev)
 	return nil
 }
@@ -184,6 +191,7 @@ func (p *Pipeline) work(ctx context.Context) {
 		}
 		err := task.Recover(p.log, func() error { return p.process(ev) })
 		if w, ok := errors.AsType[wait](err); ok {
+			p.shelve(ev)
 			p.hold(ev.strand, w)
 			continue
 		}
@@ -193,10 +201,11 @@ func (p *Pipeline) work(ctx context.Context) {
 		if p.lanes.finish(ev) && lookedUp && err != nil {
 			p.forgetUnlessKnown(ev.DID)
 		}
-		if ev.claim.release(); cap(ev.Raw) == pooledFrame {
-			ev.strand = nil
-			events.Put(ev)
-		}
+		ev.claim.release()
+		p.shelf.release(ev.shelved)
+		ev.dropFrame()
+		ev.strand = nil
+		events.Put(ev)
 	}
 }
 
@@ -208,6 +217,9 @@ func (p *Pipeline) forgetUnlessKnown(did syntax.DID) {
 }
 
 func (p *Pipeline) process(ev *event) error {
+	if err := p.unshelve(ev); err != nil {
+		return err
+	}
 	v, err := p.judge(ev)
 	if err != nil {
 		return err

@@ -2,6 +2,7 @@ package engine_test
 
 import (
 	"net/http"
+	"path/filepath"
 	"slices"
 	"sync/atomic"
 	"testing"
@@ -206,4 +207,29 @@ func TestExpiredIdentityServesWhileItIsRenewed(t *testing.T) {
 	out.passes(a.Home(), a.Post("at once"))
 	close(answer)
 	testclient.Eventually(t, "it is renewed", func() bool { return n.Repo(a.DID).Handle == "renewed.test" })
+}
+
+func TestManyWaitingEventsLeaveMemoryAndComeBackWhole(t *testing.T) {
+	const accounts = 1200
+	net := network(t)
+	load := net.NewLoad(1)
+	net.PLC.Refuse("", http.StatusBadGateway)
+	n := start(t, net, pds(load.Hosts...), func(s *setup) { s.timing.Retry = 200 * time.Millisecond })
+	var events []simnet.Event
+	for range 2 {
+		for i := range accounts {
+			events = append(events, load.Commit(i))
+		}
+		load.Hosts[0].Emit(events[len(events)-accounts:]...)
+		n.awaitHeld(accounts)
+	}
+	shelves := func() []string {
+		files, err := filepath.Glob(filepath.Join(n.setup.dir, "tmp", "waiting-*"))
+		require.NoError(t, err)
+		return files
+	}
+	require.Len(t, shelves(), 1)
+	net.PLC.Intercept(nil)
+	n.expecting().also(events...)
+	testclient.Eventually(t, "the file is gone", func() bool { return len(shelves()) == 0 })
 }

@@ -93,7 +93,14 @@ type span struct{ start, end int }
 func (f *Frame) CopyTo(dst *Frame) {
 	raw := append(dst.Raw[:0], f.Raw...)
 	*dst = *f
-	dst.Raw, dst.Blocks = raw, raw[f.blocksAt.start:f.blocksAt.end]
+	dst.SetRaw(raw)
+}
+
+// SetRaw moves the frame to a copy of its bytes, or with nil leaves it only its parsed fields.
+func (f *Frame) SetRaw(raw []byte) {
+	if f.Raw, f.Blocks = raw, nil; raw != nil {
+		f.Blocks = raw[f.blocksAt.start:f.blocksAt.end]
+	}
 }
 
 // Validate checks the sizes and syntax of an event's fields.
