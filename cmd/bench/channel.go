@@ -12,8 +12,6 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/process"
 )
 
-func init() { scenarios = append(scenarios, scenario{name: "channel", run: (*bench).channel}) }
-
 // channel times a backfill from /repos/add until one socket has acknowledged
 // every record, and the server's outbox is empty.
 func (b *bench) channel() {

@@ -14,10 +14,6 @@ import (
 
 var bigRecords = flag.Int("records", 20_000_000, "how many records the bigindex scenario fills")
 
-func init() {
-	scenarios = append(scenarios, scenario{name: "bigindex", run: (*bench).bigIndex, long: true})
-}
-
 // smallRecords is the size of a small index.
 const smallRecords = simnet.CrowdShapes * simnet.CrowdMean
 

@@ -1,19 +1,14 @@
 package main
 
 import (
-	"fmt"
-	"log"
 	"net/netip"
-	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/peers"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/process"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
 )
-
-const indigo = "github.com/bluesky-social/indigo"
 
 // The builds of Caddy.
 const (
@@ -39,23 +34,10 @@ func (p *programs) path(name string) string {
 	case "nats-server":
 		check(process.Build(path, process.NATSPackage, nil))
 	default:
-		path = installPeer(name)
+		path = must(peers.Install(name))
 	}
 	p.built[name] = path
 	return path
-}
-
-// installPeer installs one of indigo's commands at the version in go.mod.
-func installPeer(name string) string {
-	version := strings.TrimSpace(string(must(exec.Command("go", "list", "-m", "-f", "{{.Version}}", indigo).Output())))
-	dir := filepath.Join(cacheDir(), version)
-	if _, err := os.Stat(filepath.Join(dir, name)); err != nil {
-		log.Printf("installing indigo's %s, which takes some minutes", name)
-		cmd := exec.Command("go", "install", indigo+"/cmd/"+name+"@"+version)
-		cmd.Env, cmd.Stderr = append(os.Environ(), "GOBIN="+dir), os.Stderr
-		check(cmd.Run())
-	}
-	return filepath.Join(dir, name)
 }
 
 func (b *bench) prepareCaddy(build string, options ...string) *process.Caddy {
@@ -107,32 +89,17 @@ func sources(option string, hosts ...*simnet.Host) string {
 
 // peer runs one of indigo's commands in dir. Its arguments must name no default host.
 func (b *bench) peer(name, dir string, port int, args ...string) *subject {
-	cmd := exec.Command(b.path(name), args...)
-	cmd.Dir, cmd.Env = dir, []string{"LOG_LEVEL=error", "HOME=" + dir}
-	p := must(process.Start(cmd, filepath.Join(dir, "log")))
+	return b.adopt(name, must(peers.Start(name, dir, port, args...)), port)
+}
+
+func (b *bench) adopt(name string, p *process.Process, port int) *subject {
 	b.cleanup = append(b.cleanup, p.Kill)
-	check(p.AwaitPort(port))
 	return &subject{Process: p, name: "indigo " + name, url: "http://" + process.Address(port)}
 }
 
-// indigoRelay puts the hosts straight into the relay's database, since it will not crawl loopback.
 func (b *bench) indigoRelay(hosts []*simnet.Host) *subject {
-	dir, port := b.newDir(), process.FreePort()
-	start := func() *subject {
-		return b.peer("relay", dir, port, "--plc-host", b.net.PLC.URL(), "serve", "--db-url", "sqlite://relay.sqlite",
-			"--bind", process.Address(port), "--metrics-listen", process.Address(port+1))
-	}
-	start().Kill()
-	var sql strings.Builder
-	for _, h := range hosts {
-		fmt.Fprintf(&sql, "INSERT INTO host (hostname, no_ssl, trusted, status, account_limit, last_seq) VALUES ('%s', 1, 1, 'active', 10000000, -1);", h.Name())
-	}
-	insert := exec.Command("sqlite3", filepath.Join(dir, "relay.sqlite"))
-	insert.Stdin = strings.NewReader("BEGIN;" + sql.String() + "COMMIT;")
-	if out, err := insert.CombinedOutput(); err != nil {
-		check(fmt.Errorf("running sqlite3: %w %s", err, out))
-	}
-	return start()
+	relay := peers.Relay{Dir: b.newDir(), Port: process.FreePort(), PLC: b.net.PLC, Hosts: hosts}
+	return b.adopt("relay", must(relay.Start()), relay.Port)
 }
 
 func (b *bench) rainbow(upstream *simnet.Host) *subject {

@@ -21,10 +21,6 @@ import (
 
 var replayFrames = flag.Int("frames", 300_000, "how many frames the replay scenario's window holds")
 
-func init() {
-	scenarios = append(scenarios, scenario{name: "replay", run: (*bench).replay, long: true})
-}
-
 // replayAccounts have one commit each. The window repeats them, which does not
 // help its compression, since each frame is compressed by itself.
 const replayAccounts = 10_000

@@ -76,6 +76,10 @@ var routes = map[string]route{
 	syncPrefix + "getLatestCommit": {http.MethodGet, (*call).getLatestCommit},
 	syncPrefix + "getRepo":         {http.MethodGet, (*call).getRepo},
 
+	"/xrpc/com.atproto.identity.resolveHandle":      {http.MethodGet, resolving((*call).resolveHandle)},
+	"/xrpc/blue.microcosm.identity.resolveMiniDoc":  {http.MethodGet, resolving((*call).resolveMiniDoc)},
+	"/xrpc/com.bad-example.identity.resolveMiniDoc": {http.MethodGet, resolving((*call).resolveMiniDoc)},
+
 	"/stream":                            {"", indexed((*call).changes)},
 	repoPrefix + "getRecord":             {http.MethodGet, indexed((*call).getRecord)},
 	repoPrefix + "listRecords":           {http.MethodGet, indexed((*call).listRecords)},

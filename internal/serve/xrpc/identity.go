@@ -13,12 +13,6 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/network/handles"
 )
 
-func init() {
-	routes["/xrpc/com.atproto.identity.resolveHandle"] = route{http.MethodGet, resolving((*call).resolveHandle)}
-	routes["/xrpc/blue.microcosm.identity.resolveMiniDoc"] = route{http.MethodGet, resolving((*call).resolveMiniDoc)}
-	routes["/xrpc/com.bad-example.identity.resolveMiniDoc"] = route{http.MethodGet, resolving((*call).resolveMiniDoc)}
-}
-
 // resolving makes a route of a method that needs resolve_handles.
 func resolving(serve func(*call, *handles.Resolver) error) func(*call) error {
 	return func(c *call) error {

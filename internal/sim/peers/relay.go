@@ -49,7 +49,7 @@ func (r Relay) Start() (*process.Process, error) {
 			"SELECT '%s', id, 'active', 'active' FROM host WHERE hostname = '%s';", a.DID, a.Home().Name())
 	}
 	cmd := exec.Command("sqlite3", "-bail", filepath.Join(r.Dir, database))
-	cmd.Stdin = strings.NewReader(sql.String())
+	cmd.Stdin = strings.NewReader("BEGIN;" + sql.String() + "COMMIT;")
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return nil, fmt.Errorf("running sqlite3: %w %s", err, out)
 	}
