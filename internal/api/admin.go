@@ -151,7 +151,7 @@ type Rejection struct {
 
 // RepoIndex is an account's state in the index.
 type RepoIndex struct {
-	// State is synced, queued, fetching, failed, inactive or untracked.
+	// State is synced, partial, queued, fetching, failed, inactive or untracked.
 	State    string `json:"state"`
 	Rev      string `json:"rev,omitempty"`
 	Records  int64  `json:"records"`

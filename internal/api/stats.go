@@ -79,10 +79,10 @@ type IndexStats struct {
 	Failures       int64 `json:"failures"`
 	SkippedRecords int64 `json:"skipped_records"`
 	// Bytes is the size of the index's store, and WrittenBytes what has been written to it.
-	Bytes int64 `json:"-"`
-	WrittenBytes int64 `json:"-"`
+	Bytes        int64 `json:"bytes"`
+	WrittenBytes int64 `json:"written_bytes"`
 	// Migrating is set while a version 1 index is being copied, and Records counts those done.
-	Migrating bool `json:"-"`
+	Migrating bool `json:"migrating"`
 }
 
 // ClusterStats describes the link to a cluster.
