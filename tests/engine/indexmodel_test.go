@@ -51,12 +51,16 @@ func wholeStream(n *node, after int64) (all [][]byte) {
 // confirm requires that no id has changed its meaning, and that no key has two events.
 func (w *witness) confirm(t *testing.T, n *node) {
 	t.Helper()
-	require.GreaterOrEqual(t, n.Stats().Index.HeadID, w.LastID)
+	head := n.Stats().Index.HeadID
+	require.GreaterOrEqual(t, head, w.LastID)
 	keys := map[string]bool{}
 	for _, message := range wholeStream(n, 0) {
 		c := testclient.Decode[testclient.Change](t, message)
 		if was, seen := w.named[c.ID]; seen {
 			require.Equal(t, was, string(message))
+		}
+		if c.ID > head {
+			continue // it may replace one that an earlier call has read
 		}
 		key := fmt.Sprint(c.Type, c.Identity.DID, c.Account.DID, c.Record.DID, c.Record.Collection, "/", c.Record.RKey)
 		require.False(t, keys[key], key)
