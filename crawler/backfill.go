@@ -93,7 +93,7 @@ func (b *backfill) do(ctx context.Context, job index.Job) {
 	} else {
 		failure := api.NewFailure(reasonFor(err), reject.DetailOf(err))
 		rejection := api.Rejection{At: failure.At, Reason: failure.Kind, Detail: failure.Detail, Source: w.identity.PDS.Host}
-		err = b.index.Fail(job, index.Failure{Rejection: rejection, Wait: outbound.StatusOf(err).RetryAfter, Refused: w.refused})
+		err = b.index.Fail(job, index.Failure{Rejection: rejection, Wait: outbound.StatusOf(err).RetryAfter, Refused: w.refused, Denied: w.denied(err)})
 	}
 	if err != nil {
 		task.Sleep(ctx, b.deps.Timing.Retry) // storage is failing, which health reports

@@ -103,9 +103,13 @@ func (w *work) tombstoned(err error) bool {
 		return false
 	}
 	a, _ := w.deps.Accounts.Get(w.DID) // active if it cannot be read
-	code := outbound.StatusOf(err).Code
-	return code == http.StatusGone || a.Standing().Deleted() ||
-		code == http.StatusNotFound && w.DID.Method() == "plc" && w.Seen && w.Attempts+1 >= notFoundTries
+	return outbound.StatusOf(err).Code == http.StatusGone || a.Standing().Deleted() ||
+		w.denied(err) && w.Seen && w.Reason == reasonFor(err) && w.Attempts+1 >= notFoundTries
+}
+
+// denied reports whether PLC has answered 404.
+func (w *work) denied(err error) bool {
+	return errors.Is(err, resolver.ErrNotFound) && outbound.StatusOf(err).Code == http.StatusNotFound && w.DID.Method() == "plc"
 }
 
 // reconcile brings the repo in line with the PDS that w.identity names, if the job has a place there.

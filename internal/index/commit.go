@@ -38,7 +38,7 @@ func (t *txn) applyCommit(r *repo, f *firehose.Frame, unproved bool) error {
 		return err
 	}
 	if r.Inactive && f.Rev > r.head {
-		r.schedule(Urgent) // its PDS decides whether it is back
+		r.askIfBack()
 	}
 	effects, skipped := f.Effects()
 	var written int64

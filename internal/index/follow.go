@@ -165,7 +165,7 @@ func (t *txn) applyFrame(r *repo, e *eventlog.Entry, f *firehose.Frame) error {
 	return nil
 }
 
-// applyStanding overtakes a job even if the status is only repeated, since the job may have heard otherwise in between.
+// applyStanding announces even a status that is only repeated, since a job may have heard otherwise in between.
 func (t *txn) applyStanding(r *repo, s account.Standing) {
 	was := r.Standing
 	t.announceStanding(r, s)

@@ -24,6 +24,8 @@ type Job struct {
 	Rev syntax.TID
 	// Attempts counts the failures in a row before this job.
 	Attempts int64
+	// Reason is why the last of them failed.
+	Reason string
 	// Unwanted means that the repo only needs purging.
 	Unwanted bool
 	// Unchecked means that it is wanted only if it has a signal collection.
@@ -34,17 +36,22 @@ type Job struct {
 	// Seen means that something signed by the account has been verified.
 	Seen bool
 
-	ticket int64
-	head   syntax.TID
-	gap    gap
+	ticket, accountID int64
+	head              syntax.TID
+	gap               gap
 }
 
 func (r *repo) job() Job {
 	return Job{
-		DID: r.did, Lane: r.lane, Rev: r.rev, Attempts: r.attempts, Unwanted: r.unwanted(), Unchecked: r.unchecked,
-		Stale: r.stale(), Inactive: r.Inactive, Seen: r.head != "" || r.records > 0, ticket: r.ticket, head: r.head, gap: r.gap,
+		DID: r.did, Lane: r.lane, Rev: r.rev, Attempts: r.attempts, Reason: r.failure.Reason, Unwanted: r.unwanted(), Unchecked: r.unchecked,
+		Stale: r.stale(), Inactive: r.Inactive, Seen: r.head != "" || r.records > 0,
+		ticket: r.ticket, accountID: r.accountID, head: r.head, gap: r.gap,
 	}
 }
+
+// heardSince reports whether the firehose has shown a commit or a status since the
+// job began. A refusal may then be the older word, so the job is left to run again.
+func (r *repo) heardSince(job Job) bool { return r.head != job.head || r.accountID != job.accountID }
 
 // step edits a job's repo, and reports false if the job has been overtaken.
 func (ix *Index) step(job Job, change func(*txn, *repo) error) (current bool, err error) {
@@ -109,8 +116,9 @@ func (ix *Index) retryPause(attempts int64) time.Duration {
 // the job goes on, to fetch the repo.
 func (ix *Index) Checked(job Job, hasSignal bool) (fetch bool, err error) {
 	err = ix.finish(job, func(t *txn, r *repo) {
+		signalled := !r.unchecked // by a commit, since the job began
 		switch r.unchecked = false; {
-		case hasSignal || r.choice == pinned:
+		case hasSignal || signalled || r.choice == pinned:
 			r.tracked, r.refetch = true, r.refetch || !r.tracked
 			fetch = true
 		case r.tracked:
@@ -125,6 +133,9 @@ func (ix *Index) Checked(job Job, hasSignal bool) (fetch bool, err error) {
 // Settle ends a job that needs no download: the repo is current, or inactive.
 func (ix *Index) Settle(job Job, standing account.Standing) error {
 	return ix.finish(job, func(t *txn, r *repo) {
+		if standing.Inactive && r.heardSince(job) {
+			return
+		}
 		if r.tracked {
 			t.setStanding(r, standing)
 		}
@@ -148,12 +159,17 @@ type Failure struct {
 	Wait time.Duration
 	// Refused means that the host does not export the repo, which makes it partial.
 	Refused bool
+	// Denied means that the directory does not know the DID. Its tries are counted apart from earlier failures.
+	Denied bool
 }
 
 // Fail records why a job failed, and queues it again.
 func (ix *Index) Fail(job Job, failure Failure) error {
 	ix.failures.Add(1)
 	return ix.finish(job, func(t *txn, r *repo) {
+		if failure.Denied && r.failure.Reason != failure.Reason {
+			r.attempts = 0
+		}
 		if r.failure, r.partial = failure.Rejection, failure.Refused; r.partial {
 			r.readable, r.refetch = true, true
 		}

@@ -137,6 +137,15 @@ func (r *repo) check(class Class) {
 	r.schedule(class)
 }
 
+// askIfBack has the PDS of an inactive repo that commits asked for its status. A
+// download under way goes on, or a busy account would never finish one.
+func (r *repo) askIfBack() {
+	if r.lane.Class == Audit || r.head == "" { // with no head, it may be half purged
+		r.schedule(Urgent)
+	}
+	r.lane.Class = Urgent
+}
+
 // resync has the repo fetched again.
 func (r *repo) resync(class Class) {
 	r.refetch = true

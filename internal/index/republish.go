@@ -14,9 +14,11 @@ import (
 
 // republish has the events of a repo's records moved to the end of the stream.
 // A change of status may cost no more than a commit can, so for a larger repo
-// that is done in the background, where quick changes merge into one.
+// that is done in the background, where quick changes merge into one. So is all
+// beyond a chunk in one transaction, which may hold thousands of such changes.
 func (t *txn) republish(r *repo) error {
-	if r.records <= firehose.MaxOps && r.bytes <= firehose.MaxRecord {
+	if r.records <= firehose.MaxOps && r.bytes <= firehose.MaxRecord && t.resent < chunkRecords && t.resentBytes < chunkBytes {
+		t.resent, t.resentBytes = t.resent+r.records, t.resentBytes+r.bytes
 		t.Delete(republishSpace.did(r.did))
 		_, err := t.resend(r, nil)
 		return err

@@ -91,6 +91,9 @@ func (ix *Index) Apply(ctx context.Context, job Job, snapshot *verify.Repo) erro
 // longer tracked, or its PDS or its DID has confirmed that it is deleted.
 func (ix *Index) Purge(job Job) error {
 	d := newDiffer(ix, job, job.head, func(t *txn, r *repo) bool {
+		if r.heardSince(job) {
+			return false
+		}
 		if r.tracked {
 			t.setStanding(r, account.Standing{Inactive: true, Status: api.StatusDeleted})
 		}

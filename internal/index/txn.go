@@ -73,6 +73,8 @@ type txn struct {
 	filter *Filter
 	// skipped counts the records that could not be kept.
 	skipped int64
+	// resent counts the records that it has sent again at once, and resentBytes their size.
+	resent, resentBytes int64
 	scratch []byte
 
 	// These gather what many steps change, to be written once.
