@@ -45,14 +45,17 @@ func (ix *Index) open() error {
 	if err == nil {
 		err = ix.load()
 	}
+	// A store that is gone may have given out ids.
+	lost := l.Origin != 0
 	if err == nil && hasV1 && ix.state().Version != 0 && ix.state().Origin != l.Origin {
+		lost = true
 		ix.deps.Log.Warn("the database holds a version 1 index, which replaces the one in " + ix.deps.Dir)
 		if err = errors.Join(ix.store.Close(), os.RemoveAll(ix.deps.Dir)); err == nil {
 			err = ix.load()
 		}
 	}
 	if err == nil {
-		err = ix.join(l, old, hasV1)
+		err = ix.join(l, old, hasV1, lost)
 	}
 	if err != nil && ix.store != nil {
 		_ = ix.store.Close() // it fails for the same reason
@@ -78,10 +81,10 @@ func (ix *Index) load() (err error) {
 }
 
 // join fits the store to the database and the log.
-func (ix *Index) join(l link, old v1Index, hasV1 bool) error {
+func (ix *Index) join(l link, old v1Index, hasV1, lost bool) error {
 	marker := filepath.Join(ix.deps.Dir, copyMarker)
 	_, err := os.Stat(marker)
-	copied, lost, now := err == nil, l.Origin != 0, time.Now()
+	copied, now := err == nil, time.Now()
 	if origin := cmp.Or(ix.state().Origin, now.UnixMicro()); origin != l.Origin {
 		l.Origin = origin
 		if err := links.Save(ix.deps.DB, linkKey, l); err != nil {
@@ -95,6 +98,9 @@ func (ix *Index) join(l link, old v1Index, hasV1 bool) error {
 		switch {
 		case t.Version == 0 && hasV1:
 			t.state = state{Position: old.Position, LastID: old.LastID, Sweep: old.Sweep, Migration: &migration{Total: old.Records}}
+			if lost {
+				void()
+			}
 			if err := reflectedFilter.put(t.Tx, filterSpec{}, old.filter); err != nil {
 				return err
 			}
