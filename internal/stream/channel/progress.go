@@ -72,7 +72,7 @@ func (c *Channel) restore() error {
 		c.deps.Log.Warn("the index was restored or rebuilt, so a channel starts again from its beginning", zap.String("channel", c.name))
 		c.clear()
 		c.dirty = true
-		return nil
+		return nil //nolint:nilerr // starting again is the remedy
 	}
 	for _, repo := range p.Ungreeted {
 		c.add(c.lane(repo), index.Heading{Repo: repo})
