@@ -75,7 +75,7 @@ type txn struct {
 	skipped int64
 	// resent counts the records that it has sent again at once, and resentBytes their size.
 	resent, resentBytes int64
-	scratch []byte
+	scratch             []byte
 
 	// These gather what many steps change, to be written once.
 	numbered map[string]uint32
