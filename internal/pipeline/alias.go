@@ -12,21 +12,16 @@ import (
 )
 
 // One PDS may answer under several names, of which its accounts' documents name
-// one. The others are known by sending the same commits under the same seqs.
+// one. The others are known by sending the same commit under the same seq.
 
-const (
-	// aliasProof is how many such commits it takes.
-	aliasProof = 3
-	// recentCommits is how many of a host's commits are kept to compare with, at most.
-	recentCommits = 256
-)
+// recentCommits is how many of a host's commits are kept to compare with, at most.
+const recentCommits = 256
 
 type aliasEvidence struct {
 	mu sync.Mutex
 	// recent holds a digest of each of the host's last commits with its seq, placed by seq.
-	recent  *[recentCommits]uint64
-	matches int
-	of      atomic.Pointer[Origin]
+	recent *[recentCommits]uint64
+	of     atomic.Pointer[Origin]
 }
 
 var commitSeed = maphash.MakeSeed()
@@ -60,12 +55,7 @@ func (p *Pipeline) noteRepeat(o *Origin, f *firehose.Frame, host endpoint.ID) {
 		return
 	}
 	home := p.roster.pds(host)
-	if home == nil || !home.alias.hasSent(f) || p.journal.Accounts.Counts(o.host) != (account.Counts{}) {
-		return
-	}
-	o.alias.mu.Lock()
-	defer o.alias.mu.Unlock()
-	if o.alias.matches++; o.alias.matches >= aliasProof {
+	if home != nil && home.alias.hasSent(f) && p.journal.Accounts.Counts(o.host) == (account.Counts{}) {
 		o.alias.of.Store(home)
 	}
 }
@@ -76,7 +66,7 @@ func (p *Pipeline) noteHome(o *Origin, named string) {
 		return
 	}
 	if home := p.roster.pds(endpoint.IDOf(named)); home != nil && home.AliasOf() == o {
-		home.endAlias()
+		home.alias.of.Store(nil)
 	}
 }
 
@@ -84,16 +74,9 @@ func (p *Pipeline) noteHome(o *Origin, named string) {
 // other goes offline, or sends an event of an account whose document names this one.
 func (o *Origin) AliasOf() *Origin {
 	if home := o.alias.of.Load(); home != nil && home.Offline.Load() {
-		o.endAlias()
+		o.alias.of.Store(nil)
 	}
 	return o.alias.of.Load()
-}
-
-func (o *Origin) endAlias() {
-	o.alias.mu.Lock()
-	defer o.alias.mu.Unlock()
-	o.alias.matches = 0
-	o.alias.of.Store(nil)
 }
 
 // Host returns the name of a direct PDS.
