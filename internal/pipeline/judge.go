@@ -149,7 +149,9 @@ func (p *Pipeline) judgeCommit(ev *event, a *account.Account, v *verdict, strict
 	// This comes before the signature, whose failure would replace the key that the missing commits need.
 	fit := a.Fit(linkOf(&ev.Frame, v.Commit.Data))
 	if barred := a.Standing().Inactive && !a.Throttled || ev.isForeignTo(v.host); fit == account.Skips && !barred && ev.origin != p.self {
-		err = p.awaitRivals(ev, v.host, p.forGap())
+		if err = p.awaitRivals(ev, v.host, p.forGap()); err == nil {
+			err = p.awaitNewHome(ev, a)
+		}
 	} else if fit == account.Skips || fit == account.Opens || barred {
 		err = p.awaitRivals(ev, v.host, p.forDoubt())
 	}

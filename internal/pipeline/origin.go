@@ -113,6 +113,12 @@ func (r *roster) pds(host endpoint.ID) *Origin {
 	return r.hosts[host]
 }
 
+func (r *roster) hasPDS() bool {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return len(r.hosts) > 0
+}
+
 // relay returns the relay source with an ID, or nil.
 func (r *roster) relay(id endpoint.ID) *Origin {
 	r.mu.RLock()

@@ -7,6 +7,7 @@ import (
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 )
 
@@ -176,4 +177,16 @@ func (p *Pipeline) awaitRivals(ev *event, host endpoint.ID, limit patience) erro
 		pause = min(pause, left)
 	}
 	return wait(func(ctx context.Context, s *strand) { task.SleepOr(ctx, pause, s.nudge) })
+}
+
+// awaitNewHome returns a wait while the directory may yet name another PDS as a rival:
+// a relay's commit has left a gap soon after an #identity, which may have announced a move.
+func (p *Pipeline) awaitNewHome(ev *event, a *account.Account) error {
+	announced := ev.moment.Sub(a.IdentityMark.Newest()) < p.resolver.Lag()
+	if ev.origin.host == 0 && announced && p.roster.hasPDS() && time.Since(ev.received) < p.policy.Load().GapWait {
+		if err := p.doubt(ev, errMayHaveMoved); isWait(err) {
+			return err
+		}
+	}
+	return nil
 }

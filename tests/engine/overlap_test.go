@@ -148,7 +148,7 @@ func TestPDSUnderASecondName(t *testing.T) {
 	alias := simnet.Serve(httputil.NewSingleHostReverseProxy(target).ServeHTTP)
 	t.Cleanup(alias.Close)
 	n.Do("POST", testclient.Sync("requestCrawl"), fmt.Sprintf(`{"hostname": %q}`, alias.Name())).Is(200)
-	n.AwaitConnected(2)
+	testclient.Eventually(t, "it is dialled", func() bool { return len(a.Home().Dials()) > 1 })
 	lookups := n.net.Lookups.Load()
 	out.passes(a.Home(), posts(a, 30)...)
 	testclient.Eventually(t, "the alias is dropped", func() bool {
@@ -289,4 +289,25 @@ func TestGapIsFilledFromBehindAnUndatedNotice(t *testing.T) {
 			require.Equal(t, 2, countKind(replayed(n, 5), a.DID, firehose.Commit), stateOf(n, a))
 		})
 	}
+}
+
+func TestGapIsFilledByAHostThatTheDirectoryHasYetToName(t *testing.T) {
+	net := network(t)
+	upstream, next := net.NewRelay(), net.NewPDS()
+	n := start(t, net, relay(upstream), pds(next), func(s *setup) { s.timing.Refresh = 2 * time.Second })
+	n.AwaitConnected(2)
+	a, joined := net.NewPDS().Join(plain)
+	out := n.expecting()
+	out.passes(upstream, joined...)
+
+	stale := lagging(n, a)
+	net.PLC.Intercept(func(w http.ResponseWriter, r *http.Request) bool { stale(w, r); return true })
+	a.Move(next)
+	moved, omitted, after := a.Identity(), a.Post("only the new host has it"), a.Post("after")
+	out.passes(upstream, moved)
+	upstream.Emit(after)
+	n.awaitHeld(1)
+	next.Emit(moved, omitted, after)
+	net.PLC.Intercept(nil)
+	out.also(omitted, after)
 }

@@ -99,6 +99,14 @@ func (m *Mark) place(stream uint64) (next int, seq int64) {
 	return 0, 0
 }
 
+// Newest returns the time of the notice that passed last, or the zero time.
+func (m *Mark) Newest() time.Time {
+	if len(m.notices) == 0 {
+		return time.Time{}
+	}
+	return time.UnixMicro(m.notices[len(m.notices)-1].AtUS)
+}
+
 // Behind reports whether a notice has passed that a stream has not delivered.
 func (m *Mark) Behind(stream uint64) bool {
 	next, _ := m.place(stream)
