@@ -19,7 +19,7 @@ const (
 	maxRepoBytes = index.MaxRepoBytes
 	// A larger repository waits in a file, from which one of up to maxSmall is read back whole.
 	maxInMemory = 1 << 20
-	maxSmall = 16 << 20
+	maxSmall    = 16 << 20
 	// A download must bring minProgress in its first stall period, and twice as
 	// much in each further one, up to maxDemand. A limit on its whole time would
 	// fail large repositories, and a low rate would let a trickle hold its place for days.

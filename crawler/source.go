@@ -32,7 +32,7 @@ type passes map[string]pass
 type pass struct {
 	// Scope and Loss are the index's when the pass began.
 	Scope  endpoint.ID `json:"scope"`
-	Loss int64 `json:"loss,omitempty"`
+	Loss   int64       `json:"loss,omitempty"`
 	Cursor string      `json:"cursor,omitempty"`
 	Listed int64       `json:"listed"`
 	// FinishedMS is 0 while the pass is under way.

@@ -29,8 +29,8 @@ type storedFilter struct {
 }
 
 type filterSpec struct {
-	Current    api.Filter `json:"current"`
-	Shard      string     `json:"shard"`
+	Current api.Filter `json:"current"`
+	Shard   string     `json:"shard"`
 }
 
 // Filter says which accounts are tracked, and which of their records are kept.

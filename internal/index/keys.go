@@ -68,7 +68,9 @@ func successor(key []byte) []byte { return append(key[:len(key):len(key)], 0) }
 // shelf is one collection of one repo.
 type shelf struct{ repo, collection uint32 }
 
-func (s shelf) key(in space) []byte { return binary.BigEndian.AppendUint32(in.number(s.repo), s.collection) }
+func (s shelf) key(in space) []byte {
+	return binary.BigEndian.AppendUint32(in.number(s.repo), s.collection)
+}
 
 // place is where a record is, or was.
 type place struct {

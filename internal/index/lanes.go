@@ -47,7 +47,9 @@ type Lane struct {
 
 const laneKeySize = 10
 
-func (l Lane) key(in space) []byte { return append([]byte{byte(in), byte(l.Class)}, codec.Key(uint64(l.Host))...) }
+func (l Lane) key(in space) []byte {
+	return append([]byte{byte(in), byte(l.Class)}, codec.Key(uint64(l.Host))...)
+}
 
 func (l Lane) entry(dueMS int64, did syntax.DID) []byte {
 	return append(append(l.key(queueSpace), codec.Key(uint64(dueMS))...), did...)

@@ -25,7 +25,9 @@ func contentOf(cid car.CID, cbor []byte) content { return content{cbor, cid[1] =
 
 func (c content) exists() bool { return len(c.cbor) > 0 }
 
-func (c content) equal(other content) bool { return c.raw == other.raw && bytes.Equal(c.cbor, other.cbor) }
+func (c content) equal(other content) bool {
+	return c.raw == other.raw && bytes.Equal(c.cbor, other.cbor)
+}
 
 func (c content) cid() car.CID {
 	cid := car.Sum(c.cbor)

@@ -151,7 +151,7 @@ func (p *Pipeline) awaitRivals(ev *event, host endpoint.ID, limit patience) erro
 	)
 	p.lanes.inspect(ev.DID, func(l *lane) {
 		for i, o := range carriers {
-			rivals[i] = rival{offline: o.Offline.Load(), dated: o.dated.get(), silent: o.silent.get()}
+			rivals[i] = rival{stance: holdsNothing, offline: o.Offline.Load(), dated: o.dated.get(), silent: o.silent.get()}
 			for _, s := range l.strands {
 				if head := s.events[0]; s.origin == o {
 					rivals[i].stance = stanceOf(s, ev)

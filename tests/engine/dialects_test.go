@@ -133,7 +133,7 @@ func TestOneBatchTouchesAKeyTwice(t *testing.T) {
 	n, a, out := relayOf(t, indexing(everything))
 	n.AwaitIndexed(a)
 	draft := simnet.Put(things+"/draft", "short-lived")
-	batch := withWholeTree(t, a, a.Commit(simnet.Put(things+"/kept", "stays"))).Edit(func(c *commit) {
+	batch := withWholeTree(a, a.Commit(simnet.Put(things+"/kept", "stays"))).Edit(func(c *commit) {
 		link := lexutil.LexLink(linkOf(t, car.Sum(draft.Record)))
 		c.Ops = append(c.Ops, &atproto.SyncSubscribeRepos_RepoOp{Action: "create", Path: draft.Path, Cid: &link},
 			&atproto.SyncSubscribeRepos_RepoOp{Action: "delete", Path: draft.Path})
@@ -220,7 +220,7 @@ func TestUpdateThatChangesNothing(t *testing.T) {
 	n.AwaitIndexed(a)
 	again := a.Commit(same)
 	require.Equal(t, again.Commit.Ops[0].Cid, again.Commit.Ops[0].Prev)
-	out.passes(a.Home(), withWholeTree(t, a, again), a.Post("next"))
+	out.passes(a.Home(), withWholeTree(a, again), a.Post("next"))
 	n.AwaitIndexed(a)
 	require.Zero(t, n.Stats().ChainBreaks)
 }

@@ -54,7 +54,7 @@ func resign(t testing.TB, a *simnet.Account, e simnet.Event, edit func(*repo.Com
 func withRev(rev string) func(*repo.Commit) { return func(c *repo.Commit) { c.Rev = rev } }
 
 // withWholeTree gives a commit every block of the repository, so that no proof can lack one.
-func withWholeTree(t testing.TB, a *simnet.Account, e simnet.Event) simnet.Event {
+func withWholeTree(a *simnet.Account, e simnet.Event) simnet.Event {
 	return e.Edit(func(c *atproto.SyncSubscribeRepos_Commit) { c.Blocks = a.CAR() })
 }
 

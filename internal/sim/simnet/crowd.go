@@ -17,7 +17,8 @@ const (
 	// CrowdShapes is how many different repositories a crowd has. Any run of that
 	// many accounts has them all, and so has CrowdMean records an account.
 	CrowdShapes = 300
-	CrowdMean   = 1000
+	// CrowdMean is how many records an account has on average.
+	CrowdMean = 1000
 )
 
 // Crowd is many accounts with records of the live network's mix, for an index to

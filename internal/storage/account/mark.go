@@ -141,7 +141,7 @@ func (m *Mark) Match(a Arrival) Match {
 	for i := next; i < len(m.notices); i++ {
 		n := m.notices[i]
 		later := time.Duration(a.AtUS-n.AtUS) * time.Microsecond
-		awaited := !(n.Direct && a.Direct) && (next == 0 || n.AtUS >= m.notices[next-1].AtUS)
+		awaited := (!n.Direct || !a.Direct) && (next == 0 || n.AtUS >= m.notices[next-1].AtUS)
 		if awaited && alike(n) && later >= -restampSkew && (later <= restampWindow || a.Withholds) {
 			return at(Lookalike, i)
 		}

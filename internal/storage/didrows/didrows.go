@@ -14,9 +14,10 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
 
+const rowsBucket store.Bucket = "dids"
+
 const (
-	rowsBucket store.Bucket = "dids"
-	plcPrefix               = "did:plc:"
+	plcPrefix = "did:plc:"
 	// named is the first byte of a value that Named began. No row of format version 1 starts with it.
 	named = 0xff
 )
