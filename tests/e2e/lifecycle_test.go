@@ -163,7 +163,8 @@ func tearLog(t *testing.T, dataDir string) {
 	require.NoError(t, err)
 	last, err := os.OpenFile(segments[len(segments)-1], os.O_WRONLY|os.O_APPEND, 0)
 	require.NoError(t, err)
-	_, err = last.Write(fixture.Read(t, segments[0])[32:132])
+	const header = 56
+	_, err = last.Write(fixture.Read(t, segments[0])[header : header+100])
 	require.NoError(t, errors.Join(err, last.Close()))
 }
 

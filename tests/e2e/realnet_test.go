@@ -129,7 +129,7 @@ func TestRealPDS(t *testing.T) {
 		ops := 0
 		for _, f := range relay.Firehose("cursor=0").Frames(int(relay.Stats().Log.HeadSeq)) {
 			require.NoError(t, f.DecodeOps())
-			ops += len(f.Ops)
+			ops += len(firehose.Net(f.Ops)) // it leaves out an op that a later one overrules
 		}
 		for _, line := range verifier.await(last) {
 			event := testclient.Decode[struct{ Error, RKey string }](t, line)
