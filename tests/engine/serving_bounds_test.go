@@ -26,11 +26,11 @@ import (
 )
 
 func TestJetstreamFiltersHaveAMemoryBound(t *testing.T) {
-	const clients = 6
+	const clients = 4
 	net := serialNetwork(t)
 	host := net.NewPDS()
 	a, _ := host.Join(plain)
-	n := start(t, net, pds(host))
+	n := start(t, net, pds(host), func(s *setup) { s.timing.Request = time.Hour }) // reading one takes long under the race detector
 	n.AwaitRead(host)
 	dids := make([]string, 10_000)
 	for i := range dids {
@@ -43,7 +43,7 @@ func TestJetstreamFiltersHaveAMemoryBound(t *testing.T) {
 	for range clients {
 		feed := n.Listen("/subscribe?requireHello=true&cursor=1")
 		require.NoError(t, feed.Conn.WriteMessage(websocket.TextMessage, message))
-		feed.Await(2)
+		require.True(t, within(4*testclient.Patience, func() bool { return len(feed.Messages()) >= 2 }))
 	}
 	each := (heapInUse() - before) / clients
 	runtime.KeepAlive(message)

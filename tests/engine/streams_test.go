@@ -83,7 +83,7 @@ func TestBadStreamParameters(t *testing.T) {
 }
 
 func TestStalledConsumerDelaysNobody(t *testing.T) {
-	n, a, out := relayOf(t, func(s *setup) { s.Retention.Bytes = 24 << 20 })
+	n, a, out := relayOf(t, func(s *setup) { s.Retention.Bytes, s.timing.Stall = 24<<20, time.Hour })
 	stalled, err := n.With("User-Agent", "stalled").Dial(firehose.Path)
 	require.NoError(t, err)
 	for range 80 {
