@@ -38,6 +38,10 @@ type Connection struct {
 	// The name of the stream. Default: HYDRANT.
 	Stream string `json:"stream,omitempty"`
 
+	// The key-value bucket through which the nodes share their admin state. With
+	// it, any node answers account queries for the whole cluster. Default: none.
+	Control string `json:"control,omitempty"`
+
 	// A NATS credentials file, with a user JWT and its seed.
 	Credentials string `json:"credentials,omitempty"`
 
@@ -100,10 +104,10 @@ func (m *Mirror) Provision(caddy.Context) (err error) {
 }
 
 // Key is for the hydrant app, which keeps a connection whose settings a reload leaves alone.
-func (p *Publisher) Key() string { return fmt.Sprint("publish", p.settings) }
+func (p *Publisher) Key() string { return fmt.Sprintf("publish %#v", p.settings) }
 
 // Key is for the hydrant app, which keeps a connection whose settings a reload leaves alone.
-func (m *Mirror) Key() string { return fmt.Sprint("mirror", m.settings) }
+func (m *Mirror) Key() string { return fmt.Sprintf("mirror %#v", m.settings) }
 
 // Run is called by the hydrant app.
 func (p *Publisher) Run(ctx context.Context, node *cluster.Node) { link.Publish(ctx, node, p.settings) }
@@ -115,7 +119,7 @@ const maxReplicas = 5
 
 var (
 	errReplicas = fmt.Errorf("replicas: must be from 1 to %d", maxReplicas)
-	streamName  = regexp.MustCompile(`^[A-Za-z0-9_-]{1,64}$`)
+	validName   = regexp.MustCompile(`^[A-Za-z0-9_-]{1,64}$`)
 )
 
 func (c *Connection) resolve() (s link.Settings, failed error) {
@@ -126,13 +130,17 @@ func (c *Connection) resolve() (s link.Settings, failed error) {
 		return expanded
 	}
 	s = link.Settings{
-		URLs: expand(strings.Join(c.URLs, ",")), Stream: cmp.Or(expand(c.Stream), defaultStream),
+		URLs: expand(strings.Join(c.URLs, ",")), Stream: cmp.Or(expand(c.Stream), defaultStream), Control: expand(c.Control),
 		Credentials: expand(c.Credentials), NKey: expand(c.NKey), CA: expand(c.TLSCA), Cert: expand(c.TLSCert), Key: expand(c.TLSKey),
 	}
 	if (s.Cert == "") != (s.Key == "") {
 		return s, errors.New("tls_cert and tls_key go together")
 	}
-	return s, cmp.Or(failed, checkURLs(s.URLs), checkStream(s.Stream))
+	failed = cmp.Or(failed, checkURLs(s.URLs), checkName("stream", s.Stream))
+	if c.Control != "" {
+		failed = cmp.Or(failed, checkName("control", s.Control))
+	}
+	return s, failed
 }
 
 // checkURLs does not quote a URL, which may hold a password.
@@ -149,9 +157,10 @@ func checkURLs(list string) error {
 	return nil
 }
 
-func checkStream(name string) error {
-	if !streamName.MatchString(name) {
-		return fmt.Errorf("stream: %q may have only letters, digits, '_' and '-'", name)
+// checkName admits the names of streams and buckets, which also go into subjects.
+func checkName(option, name string) error {
+	if !validName.MatchString(name) {
+		return fmt.Errorf("%s: %q may have only letters, digits, '_' and '-', and from 1 to 64 of them", option, name)
 	}
 	return nil
 }
@@ -172,7 +181,8 @@ func (c *Connection) unmarshal(d *caddyfile.Dispenser, replicas *int) error {
 		return d.WrapErr(checkURLs(list))
 	}
 	texts := map[string]*string{
-		"stream": &c.Stream, "credentials": &c.Credentials, "nkey": &c.NKey, "tls_ca": &c.TLSCA, "tls_cert": &c.TLSCert, "tls_key": &c.TLSKey,
+		"stream": &c.Stream, "control": &c.Control, "credentials": &c.Credentials, "nkey": &c.NKey,
+		"tls_ca": &c.TLSCA, "tls_cert": &c.TLSCert, "tls_key": &c.TLSKey,
 	}
 	for d.NextBlock(0) {
 		name, value := d.Val(), ""
@@ -181,8 +191,8 @@ func (c *Connection) unmarshal(d *caddyfile.Dispenser, replicas *int) error {
 			return d.Errf("nats: unknown option %q", name)
 		case !d.AllArgs(&value):
 			return d.Errf("nats: %s: takes one value", name)
-		case name == "stream" && literal(value) && checkStream(value) != nil:
-			return d.WrapErr(checkStream(value))
+		case (name == "stream" || name == "control") && literal(value) && checkName(name, value) != nil:
+			return d.WrapErr(checkName(name, value))
 		case name != "replicas":
 			*texts[name] = value
 		default:

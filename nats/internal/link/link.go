@@ -26,6 +26,8 @@ type Settings struct {
 	Replicas          int
 	Credentials, NKey string
 	CA, Cert, Key     string
+	// Control names the key-value bucket of the shared state. It may be empty.
+	Control string
 }
 
 // link is what publishing and mirroring share: one connection, and reporting.
