@@ -95,4 +95,21 @@ type ClusterStats struct {
 	Late       int64  `json:"late"`
 	Gaps       int64  `json:"gaps"`
 	Error      string `json:"error,omitempty"`
+	// Nodes lists the live nodes by name. It needs the control option.
+	Nodes []ClusterNode `json:"nodes,omitempty"`
+	// Uncovered lists the shards, as "I/N", that have no live node.
+	Uncovered []string `json:"uncovered,omitempty"`
+}
+
+// ClusterNode is a live node, as it last described itself.
+type ClusterNode struct {
+	Name string `json:"name"`
+	// Role is "relay" for an ingest node, and "mirror" for an edge.
+	Role string `json:"role"`
+	// Shard is "I/N", and empty for an edge.
+	Shard string `json:"shard"`
+	// Lag is how many events it has yet to publish, or to mirror.
+	Lag int64 `json:"lag"`
+	// Self marks the node that is answering.
+	Self bool `json:"self"`
 }
