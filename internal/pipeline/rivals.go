@@ -37,7 +37,7 @@ func (p *Pipeline) forNotice() patience {
 type stance uint8
 
 const (
-	// holdsNothing: only its progress can tell.
+	// holdsNothing: nothing that can be placed against ours, so only its progress can tell.
 	holdsNothing stance = iota
 	// holdsUnjudged: an event that is not next to be judged, or that waits for the network.
 	holdsUnjudged
@@ -133,6 +133,9 @@ func stanceOf(s *strand, ev *event) stance {
 		return holdsUnjudged
 	case head.moment.Before(ev.moment) && (head.Rev == "" || ev.Rev == "") && !below(ev.strand.lead(), head):
 		return holdsEarlier
+	case ev.Rev != "" && s.lead().Rev == "":
+		// A notice may be dated later than the commits that its source has yet to send.
+		return holdsNothing
 	}
 	return holdsLater
 }

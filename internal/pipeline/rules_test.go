@@ -4,9 +4,11 @@ import (
 	"testing"
 	"time"
 
+	"github.com/bluesky-social/indigo/atproto/syntax"
 	"github.com/stretchr/testify/assert"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
 )
 
@@ -86,5 +88,29 @@ func TestCredenceOf(t *testing.T) {
 		"a relay repeats its takedown":     {account.Echo, takenDown, true, false, skip},
 	} {
 		assert.Equal(t, c.want, credenceOf(c.likeness, c.said, c.fromRelay, c.changes), name)
+	}
+}
+
+func TestStanceOf(t *testing.T) {
+	// An event with no rev is a notice.
+	held := func(second int64, rev syntax.TID) *event {
+		return &event{Frame: firehose.Frame{Rev: rev}, waiter: waiter{moment: time.Unix(second, 0)}, awaitsRivals: true}
+	}
+	for name, c := range map[string]struct {
+		ours   *event
+		theirs []*event
+		want   stance
+	}{
+		"a lower commit":                 {held(5, "b"), []*event{held(9, "a")}, holdsLower},
+		"a lower commit behind a notice": {held(5, "b"), []*event{held(9, ""), held(1, "a")}, holdsLower},
+		"a later commit":                 {held(5, "b"), []*event{held(1, "c")}, holdsLater},
+		"a later commit behind a notice": {held(5, "b"), []*event{held(9, ""), held(9, "c")}, holdsLater},
+		"an earlier notice":              {held(5, "b"), []*event{held(1, "")}, holdsEarlier},
+		"a later notice, and no commit":  {held(5, "b"), []*event{held(9, "")}, holdsNothing},
+		"a later notice than ours":       {held(5, ""), []*event{held(9, "")}, holdsLater},
+		"an event that is not judged":    {held(5, "b"), []*event{{}}, holdsUnjudged},
+	} {
+		c.ours.strand = &strand{events: []*event{c.ours}}
+		assert.Equal(t, c.want, stanceOf(&strand{events: c.theirs, isParked: true}, c.ours), name)
 	}
 }
