@@ -122,9 +122,14 @@ func Endpoint(name, value string) (endpoint.Endpoint, error) {
 	return e, nil
 }
 
-// Body reads a request's text as UTF-8, whichever encoding a byte-order mark
-// declares, without the mark and the space around it.
+// Body is Text without the space around it.
 func Body(w http.ResponseWriter, r *http.Request, limit int64) ([]byte, error) {
+	body, err := Text(w, r, limit)
+	return bytes.TrimSpace(body), err
+}
+
+// Text reads a request's body as UTF-8, whichever encoding a byte-order mark declares, without the mark.
+func Text(w http.ResponseWriter, r *http.Request, limit int64) ([]byte, error) {
 	tooLarge := api.Errorf(http.StatusRequestEntityTooLarge, "PayloadTooLarge", "the body exceeds %d bytes", limit)
 	if r.ContentLength > limit {
 		return nil, tooLarge
@@ -139,7 +144,7 @@ func Body(w http.ResponseWriter, r *http.Request, limit int64) ([]byte, error) {
 	if bytes.IndexByte(body, 0) >= 0 {
 		return nil, api.Invalid("the body has NUL bytes, so it may be UTF-16 without a byte-order mark: save it as UTF-8")
 	}
-	return bytes.TrimSpace(body), nil
+	return body, nil
 }
 
 // Interrupt cuts a long response short when ctx ends, so that it cannot hold

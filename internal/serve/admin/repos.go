@@ -3,19 +3,14 @@ package admin
 import (
 	"bytes"
 	"encoding/json"
-	"fmt"
 	"net/http"
 	"strings"
 
 	"github.com/bluesky-social/indigo/atproto/syntax"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api/httpio"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
 )
-
-// maxRepoList bounds a list of accounts, at about 180,000.
-const maxRepoList = 8 << 20
 
 type didInput struct {
 	DID string `json:"did"`
@@ -104,18 +99,7 @@ func list[T any](c *call, items []T) error {
 // eachRepo makes a route that acts on a list of accounts, or on none if one item is bad.
 func eachRepo(act func(*index.Index, []syntax.DID) ([]syntax.DID, error)) func(*call) error {
 	return func(c *call) error {
-		body, err := c.body(maxRepoList)
-		if err != nil {
-			return err
-		}
-		if len(body) == 0 && c.query.Has("did") {
-			var items []didInput
-			for _, did := range c.query["did"] {
-				items = append(items, didInput{did})
-			}
-			body, _ = json.Marshal(items) // strings always encode
-		}
-		dids, err := parseRepoList(body)
+		dids, err := c.repoList()
 		if err != nil {
 			return err
 		}
@@ -125,34 +109,4 @@ func eachRepo(act func(*index.Index, []syntax.DID) ([]syntax.DID, error)) func(*
 		}
 		return list(c, affected)
 	}
-}
-
-// parseRepoList reads {"did"} items, as an array or one after another.
-func parseRepoList(body []byte) (dids []syntax.DID, err error) {
-	const form = `the body must be {"did": "…"} items, one to a line or in an array`
-	if len(body) == 0 {
-		return nil, api.Invalid(form)
-	}
-	body = bytes.ReplaceAll(body, []byte("\ufeff"), nil) // left by joining files
-	decoder := json.NewDecoder(bytes.NewReader(body))
-	isArray := bytes.HasPrefix(body, []byte("["))
-	if isArray {
-		_, _ = decoder.Token() // the bracket
-	}
-	for decoder.More() {
-		var item didInput
-		place := fmt.Sprintf("item %d", len(dids)+1)
-		if err := decoder.Decode(&item); err != nil {
-			return nil, api.Invalid("%s: %s; %s", place, explain(err), form)
-		}
-		did, err := httpio.DID(place+": did", item.DID)
-		if err != nil {
-			return nil, err
-		}
-		dids = append(dids, did)
-	}
-	if rest := string(bytes.TrimSpace(body[decoder.InputOffset():])); isArray && rest != "]" || !isArray && rest != "" {
-		return nil, api.Invalid("the list is cut short or has stray text after item %d; %s", len(dids), form)
-	}
-	return dids, nil
 }
