@@ -183,7 +183,7 @@ func (o *option) setters(a *App) map[string]func() error {
 		}),
 		"index": flag(new(bool)), "index mode": text(&ix.Mode), "index only_tracked": flag(&ix.OnlyTracked),
 		"index signals": list(&ix.Signals), "index collections": list(&ix.Collections),
-		"index excludes": list(&ix.Excludes), "index crawler": list(&ix.Crawler),
+		"index excludes": list(&ix.Excludes), "index crawler": list(&ix.Crawler), "index backlinks": flag(&ix.Backlinks),
 	}
 }
 

@@ -150,6 +150,10 @@ type Index struct {
 	// Verifies and serves only tracked accounts, and commits that touch a signal.
 	OnlyTracked bool `json:"only_tracked,omitempty"`
 
+	// Also indexes what each kept record links to, for getBacklinks. Turning it on
+	// builds the links of stored records in the background; turning it off drops them.
+	Backlinks bool `json:"backlinks,omitempty"`
+
 	// Posts the index's events, in Tap's form, until each is answered with a 2xx.
 	Webhook *Webhook `json:"webhook,omitempty"`
 }

@@ -235,7 +235,7 @@ func (ix *Index) parse(share shard.Shard) (*engine.IndexOptions, error) {
 	if err != nil {
 		return nil, fmt.Errorf("index: %w", err)
 	}
-	o := &engine.IndexOptions{Filter: filter, OnlyTracked: ix.OnlyTracked}
+	o := &engine.IndexOptions{Filter: filter, OnlyTracked: ix.OnlyTracked, Backlinks: ix.Backlinks}
 	if ix.Webhook != nil {
 		if o.Webhook, err = channel.NewWebhook(ix.Webhook.URL, ix.Webhook.Password); err != nil {
 			return nil, fmt.Errorf("index: webhook: %w", err)

@@ -46,6 +46,7 @@ type IndexOptions struct {
 	Filter      *index.Filter
 	Crawl       []crawler.Lister
 	OnlyTracked bool
+	Backlinks   bool
 	// Channels names those that a site serves. Webhook may be nil.
 	Channels []string
 	Webhook  *channel.Webhook
