@@ -44,8 +44,6 @@ type source struct {
 	// disconnected is set while the operator keeps the source stopped.
 	disconnected atomic.Bool
 
-	// Only the source's loop uses this.
-	limiter tiers.Limiter
 	// Only Ingester.tend uses these.
 	nearLimit, throttled edge
 
@@ -54,6 +52,7 @@ type source struct {
 	loop    *task.Group
 	banned  bool
 	limits  limits
+	limiter tiers.Limiter
 	health  health
 }
 
@@ -259,8 +258,10 @@ func (s *source) recordGap(kind, detail string) {
 // socket is not read, which is what slows the host.
 func (s *source) pace(ctx context.Context) error {
 	for s.kind == PDS {
-		now := time.Now()
-		wait, short := s.limiter.Take(s.currentLimits().Tier, s.in.deps.Journal.Accounts.Counts(s.hostID).Active, now)
+		now, active := time.Now(), s.in.deps.Journal.Accounts.Counts(s.hostID).Active
+		s.mu.Lock()
+		wait, short := s.limiter.Take(s.limits.Tier, active, now)
+		s.mu.Unlock()
 		if wait == 0 {
 			break
 		}

@@ -38,6 +38,7 @@ func (p *Pipeline) Count(o *Origin, did syntax.DID, err error) {
 		}
 		failure := api.NewFailure(reason.String(), reject.DetailOf(err))
 		o.LastRejection.Store(failure)
+		o.Refusals.note(failure, did)
 		if _, err := syntax.ParseDID(string(did)); err == nil {
 			p.rejections.Add(did, &api.Rejection{At: failure.At, Reason: failure.Kind, Detail: failure.Detail, Source: o.url})
 		}

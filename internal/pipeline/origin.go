@@ -27,6 +27,7 @@ type Origin struct {
 	// them that the past of an account which has moved away does not explain.
 	WrongHost, Usurped atomic.Int64
 	LastRejection      atomic.Pointer[api.Failure]
+	Refusals           Refusals
 
 	server  endpoint.Endpoint
 	url     string

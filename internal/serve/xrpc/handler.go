@@ -104,7 +104,7 @@ func (h *Handler) Serve(w http.ResponseWriter, r *http.Request, clientIP string)
 	}
 	w.Header().Set("Server", outbound.Agent)
 	w.Header().Set("Access-Control-Allow-Origin", "*")
-	c := &call{h, stream.Request{W: w, R: r, Client: clientKey(clientIP)}}
+	c := &call{h, stream.Request{W: w, R: r, Client: ClientKey(clientIP)}}
 	if err := c.dispatch(rt); err != nil {
 		httpio.Fail(w, err)
 	}
@@ -136,8 +136,8 @@ func (c *call) tooMany() error {
 	return api.Errorf(http.StatusTooManyRequests, "RateLimitExceeded", "too many requests from this address")
 }
 
-// clientKey is what the limits count by. An IPv6 client has a whole /64.
-func clientKey(ip string) string {
+// ClientKey is what the limits count by. An IPv6 client has a whole /64.
+func ClientKey(ip string) string {
 	addr, err := netip.ParseAddr(ip)
 	if addr = addr.Unmap(); err != nil {
 		return ip
