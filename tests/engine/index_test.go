@@ -273,13 +273,14 @@ func TestRepoRoutes(t *testing.T) {
 	one, two := fmt.Sprintf(`{"did": %q}`, a.DID), fmt.Sprintf(`{ "did": " %s " }`, b.DID)
 	n.Do("PUT", "/admin/repos", one+"\n"+`{"did": "bob"}`).Is(400, "item 2", "bob")
 	n.Do("PUT", "/admin/repos", "["+one).Is(400, "item")
-	n.Do("PUT", "/admin/repos", string(a.DID)).Is(400, "one to a line")
+	n.Do("PUT", "/admin/repos", "\n"+string(a.DID)+"\nbob\n").Is(400, "line 3", "bob")
+	n.Do("PUT", "/admin/repos", "").Is(400, "one to a line")
 	require.Zero(t, n.Stats().Index.Repos)
 
-	lines := one + "\n" + two
+	lines, bare := one+"\n"+two, fmt.Sprintf("# ours\n%s\n\n%s # b\n", a.DID, b.DID)
 	utf16, err := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(lines)
 	require.NoError(t, err)
-	for _, body := range []string{lines, "\ufeff" + one + "\r\n\r\n  " + two + " \r\n", "[" + one + ",\r\n" + two + "]\r\n", utf16} {
+	for _, body := range []string{lines, "\ufeff" + one + "\r\n\r\n  " + two + " \r\n", "[" + one + ",\r\n" + two + "]\r\n", utf16, bare} {
 		require.Len(t, strings.Fields(n.Do("PUT", "/admin/repos", body).Is(200).Body), 2)
 		n.AwaitIndexed(a, b)
 		require.Len(t, testclient.Decode[[]string](t, n.With("Accept", "application/json").Do("DELETE", "/admin/repos", body).Body), 2)
