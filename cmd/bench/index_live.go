@@ -122,7 +122,7 @@ func (l *liveIndex) run(relayOnly string) {
 	l.relayed = l.s.subscribe(firehose.Path, true)
 	l.s.awaitCompactions()
 	before, fetched := l.s.indexWritten(), l.s.metric("caddy_hydrant_index_backfilled_total")
-	for range max(l.accounts*simnet.CrowdMean/32/burstCommits, 1) {
+	for range max(l.accounts*simnet.CrowdMean/16/burstCommits, 1) {
 		l.send(l.commits(burstCommits), 1e9, nil)
 	}
 	fmt.Printf("%d commits/s: %s\n", pace, l.paced(pace, nil))

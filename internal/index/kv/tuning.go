@@ -34,7 +34,10 @@ func tuning(d *disk, o Options) *pebble.Options {
 		CacheSize:          cacheBytes, MemTableSize: bufferBytes, MemTableStopWritesThreshold: 2,
 		// Live records land all over the store, so each merge rewrites all that it
 		// touches. Few large merges write less than many small ones.
-		L0CompactionThreshold: 12, L0StopWritesThreshold: 36, LBaseMaxBytes: 512 << 20,
+		L0CompactionThreshold: 20, L0StopWritesThreshold: 48, LBaseMaxBytes: 384 << 20,
+		// A backfill's files do not overlap, so they move down for free, but only
+		// until live records lie over them. By default 2 GB of them would wait for that.
+		L0CompactionFileThreshold: 100,
 		// A large sync would hold up those of the event log.
 		BytesPerSync: 512 << 10, WALBytesPerSync: 512 << 10,
 		EventListener: &pebble.EventListener{
