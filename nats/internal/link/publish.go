@@ -10,9 +10,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/bluesky-social/indigo/atproto/syntax"
-	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+	"go.uber.org/zap"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
@@ -27,7 +26,8 @@ const (
 	duplicateWindow = 5 * time.Minute
 	streamMaxAge    = 24 * time.Hour
 
-	maxInFlight  = 1024
+	// maxInFlight is the most that NATS takes in one batch, unless told otherwise.
+	maxInFlight  = 1000
 	publishBatch = 2 << 20
 	// headerRoom is what a message needs beyond its frame.
 	headerRoom = 256
@@ -45,11 +45,17 @@ type publisher struct {
 	maxMessage int64
 	// limitProblem is set if the server would refuse the largest frames.
 	limitProblem error
+
+	// atomic is set if the stream takes batches. None is tried before noBatchUntil.
+	atomic       bool
+	noBatchUntil time.Time
+	// patience times the wait for each answer.
+	patience *time.Timer
 }
 
 // Publish sends the log to the stream, in order for each account, until ctx ends.
 func Publish(ctx context.Context, node *cluster.Node, s Settings) {
-	p := &publisher{link: link{Node: node, Settings: s}}
+	p := &publisher{link: link{Node: node, Settings: s}, patience: time.NewTimer(requestTimeout)}
 	saved, err := positions.Load(node.DB, s.Stream)
 	if err != nil {
 		p.setProblem(err)
@@ -106,10 +112,7 @@ func (p *publisher) session(ctx context.Context) error {
 func (p *publisher) openStream(ctx context.Context) error {
 	stream, err := p.js.Stream(ctx, p.Stream)
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
-		stream, err = p.js.CreateStream(ctx, jetstream.StreamConfig{
-			Name: p.Stream, Subjects: []string{"hydrant." + p.Stream}, Replicas: p.Replicas,
-			Storage: jetstream.FileStorage, Duplicates: duplicateWindow, MaxAge: streamMaxAge,
-		})
+		stream, err = p.createStream(ctx)
 	}
 	if err != nil {
 		return fmt.Errorf("opening stream %s: %w", p.Stream, err)
@@ -119,6 +122,7 @@ func (p *publisher) openStream(ctx context.Context) error {
 		return fmt.Errorf("stream %s has no subject to publish to", p.Stream)
 	}
 	p.subject, p.window = strings.NewReplacer("*", "events", ">", "events").Replace(config.Subjects[0]), config.Duplicates
+	p.atomic = p.allowBatches(ctx, config)
 
 	setting := "the NATS server's max_payload"
 	if p.maxMessage = p.conn.MaxPayload(); config.MaxMsgSize > 0 && int64(config.MaxMsgSize) < p.maxMessage {
@@ -133,85 +137,32 @@ func (p *publisher) openStream(ctx context.Context) error {
 	return nil
 }
 
-// publish sends a batch in rounds that hold one event of each account. A
-// message that is lost and sent again therefore never follows a later one of
-// its account, also where a second node publishes the same accounts.
-func (p *publisher) publish(ctx context.Context, batch []*eventlog.Entry) error {
-	for len(batch) > 0 {
-		var round, later []*eventlog.Entry
-		busy := make(map[syntax.DID]bool, len(batch))
-		for _, e := range batch {
-			switch {
-			case e.Kind != firehose.Account && p.Accounts.IsTakenDown(e.DID):
-			case busy[e.DID]:
-				later = append(later, e)
-			default:
-				busy[e.DID], round = true, append(round, e)
-			}
-		}
-		for attempt := 1; len(round) > 0; attempt++ {
-			var err error
-			if round, err = p.sendRound(ctx, round); err != nil {
-				return err
-			}
-			// The rest are being stored for another node at this moment.
-			if len(round) > 0 && (attempt > 100 || !task.Sleep(ctx, task.Backoff(attempt, time.Millisecond, 50*time.Millisecond))) {
-				return errors.New("the stream does not settle a duplicate")
-			}
-		}
-		batch = later
+// createStream allows atomic batches, unless the server is too old to know them.
+func (p *publisher) createStream(ctx context.Context) (jetstream.Stream, error) {
+	config := jetstream.StreamConfig{
+		Name: p.Stream, Subjects: []string{"hydrant." + p.Stream}, Replicas: p.Replicas,
+		Storage: jetstream.FileStorage, Duplicates: duplicateWindow, MaxAge: streamMaxAge, AllowAtomicPublish: true,
 	}
-	return nil
+	stream, err := p.js.CreateStream(ctx, config)
+	if refusal(err) != codeInvalidJSON {
+		return stream, err
+	}
+	config.AllowAtomicPublish = false
+	return p.js.CreateStream(ctx, config)
 }
 
-// codeDuplicateInProcess is JetStream's answer to a copy of a message that its replicas have yet to confirm.
-const codeDuplicateInProcess jetstream.ErrorCode = 10158
-
-// sendRound returns the entries that must be sent again.
-func (p *publisher) sendRound(ctx context.Context, round []*eventlog.Entry) (again []*eventlog.Entry, err error) {
-	acks := make([]jetstream.PubAckFuture, len(round))
-	for i, e := range round {
-		if size := int64(len(e.Frame) + headerRoom); size > p.maxMessage {
-			return nil, fmt.Errorf("publishing has stopped at seq %d, which needs %d bytes: %w", e.Seq, size, p.limitProblem)
-		}
-		id, err := messageID(e)
-		if err == nil {
-			message := &nats.Msg{Subject: p.subject, Data: e.Frame, Header: nats.Header{jetstream.MsgIDHeader: {id}}}
-			acks[i], err = p.js.PublishMsgAsync(message, jetstream.WithRetryAttempts(0))
-		}
-		if err != nil {
-			return nil, fmt.Errorf("publishing: %w", err)
-		}
+// allowBatches reports whether the stream takes atomic batches. One that was
+// made without them is edited only in a cluster that has the control option.
+func (p *publisher) allowBatches(ctx context.Context, config jetstream.StreamConfig) bool {
+	if !config.AllowAtomicPublish && p.Control != "" {
+		config.AllowAtomicPublish = true
+		edited, err := p.js.UpdateStream(ctx, config)
+		config.AllowAtomicPublish = err == nil && edited.CachedInfo().Config.AllowAtomicPublish
 	}
-	var published, duplicates, late int64
-	defer p.Report(func(s *api.ClusterStats) {
-		s.Published, s.Duplicates, s.Late = s.Published+published, s.Duplicates+duplicates, s.Late+late
-	})
-	timeout := time.NewTimer(requestTimeout)
-	defer timeout.Stop()
-	for i, future := range acks {
-		select {
-		case ack := <-future.Ok():
-			if published++; ack.Duplicate {
-				duplicates++
-			} else if time.Since(time.UnixMicro(round[i].TimeUS)) > p.window {
-				late++
-			}
-		case err := <-future.Err():
-			if refusal, ok := errors.AsType[*jetstream.APIError](err); !ok || refusal.ErrorCode != codeDuplicateInProcess {
-				return nil, fmt.Errorf("publishing: %w", err)
-			}
-			again = append(again, round[i])
-		case <-timeout.C:
-			return nil, errors.New("publishing: the stream does not acknowledge")
-		case <-ctx.Done():
-			return nil, ctx.Err()
-		}
-		if i%64 == 63 {
-			timeout.Reset(requestTimeout)
-		}
+	if !config.AllowAtomicPublish {
+		p.Log.Info("the stream does not have allow_atomic (NATS 2.12.1), so each event of an account waits for the one before", zap.String("stream", p.Stream))
 	}
-	return again, nil
+	return config.AllowAtomicPublish
 }
 
 // messageID is the same on every node that has the event.
