@@ -97,6 +97,7 @@ func (s *Server) serve(req *Request, c *consumer, send func(context.Context) err
 		return nil // Upgrade has answered
 	}
 	c.conn, req.Query = ws.NetConn(), nil // a long filter's text is not kept
+	c.raw, c.secure = socketOf(c.conn), req.R.TLS != nil
 	hangUp := func() { _ = ws.Close() }
 
 	ctx, end := context.WithCancelCause(s.ctx)

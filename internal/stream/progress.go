@@ -17,25 +17,24 @@ const looksPerStall = 8
 // A blocked write cannot tell: the kernel resumes it only once a third of a
 // buffer of megabytes has drained, and under TLS it cannot be tried again.
 func (s *socket) watchProgress(ctx context.Context) {
-	raw, ok := socketOf(s.conn)
-	if !ok {
+	if s.raw == nil {
 		return
 	}
 	stall := s.server.deps.Timing.Stall
 	for before := int32(0); task.Sleep(ctx, stall/looksPerStall); {
-		if now := unacknowledged(raw); now != before {
+		if now := unacknowledged(s.raw); now != before {
 			before = now
 			_ = s.conn.SetWriteDeadline(time.Now().Add(stall)) // the next write reports a failure
 		}
 	}
 }
 
-// socketOf looks beneath TLS, and beneath wrappers that embed their connection, as Caddy's do.
-func socketOf(conn net.Conn) (syscall.RawConn, bool) {
+// socketOf looks beneath TLS, and beneath wrappers that embed their connection, as Caddy's do. It may find nothing.
+func socketOf(conn net.Conn) syscall.RawConn {
 	switch c := conn.(type) {
 	case syscall.Conn:
-		raw, err := c.SyscallConn()
-		return raw, err == nil
+		raw, _ := c.SyscallConn()
+		return raw
 	case interface{ NetConn() net.Conn }:
 		return socketOf(c.NetConn())
 	}
@@ -46,5 +45,5 @@ func socketOf(conn net.Conn) (syscall.RawConn, bool) {
 			}
 		}
 	}
-	return nil, false
+	return nil
 }

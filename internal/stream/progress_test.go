@@ -21,7 +21,7 @@ func TestSocketIsFoundBeneathWrappers(t *testing.T) {
 	for conn, want := range map[net.Conn]bool{
 		tcp: true, &wrapper{tls.Server(wrapper{tcp}, nil)}: true, &wrapper{pipe}: false, &wrapper{}: false,
 	} {
-		_, found := socketOf(conn)
+		found := socketOf(conn) != nil
 		require.Equal(t, want, found, "%T", conn)
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/gorilla/websocket"
@@ -20,6 +21,9 @@ const batchBytes = 256 << 10
 // writeBytes is the most that is written under one deadline.
 const writeBytes = 64 << 10
 
+// tlsRecord is the most that TLS passes to the kernel in one call.
+const tlsRecord = 16 << 10
+
 var buffers = sync.Pool{New: func() any { return new([]byte) }}
 
 // socket writes WebSocket frames. gorilla makes a system call for each message,
@@ -27,6 +31,9 @@ var buffers = sync.Pool{New: func() any { return new([]byte) }}
 type socket struct {
 	server *Server
 	conn   net.Conn
+	// raw is the socket beneath conn, or nil if it cannot be reached.
+	raw    syscall.RawConn
+	secure bool
 	pings  *time.Ticker
 	sent   atomic.Int64
 
@@ -106,6 +113,11 @@ func (s *socket) sendClose(c closing) error {
 func (s *socket) write(parts ...[]byte) error {
 	s.writeMu.Lock()
 	defer s.writeMu.Unlock()
+	// Each record would otherwise go down the network stack, and wake its reader, by itself.
+	if s.secure && s.raw != nil && len(parts[0]) > tlsRecord {
+		cork(s.raw, true)
+		defer cork(s.raw, false)
+	}
 	for _, part := range parts {
 		for piece := range slices.Chunk(part, writeBytes) {
 			if s.broken == nil {

@@ -12,3 +12,14 @@ func unacknowledged(socket syscall.RawConn) (n int32) {
 	})
 	return n
 }
+
+// cork has the kernel hold back packets that are not full, until it is turned off.
+func cork(socket syscall.RawConn, on bool) {
+	value := 0
+	if on {
+		value = 1
+	}
+	_ = socket.Control(func(fd uintptr) { // a socket that is not TCP just sends at once
+		_ = syscall.SetsockoptInt(int(fd), syscall.IPPROTO_TCP, syscall.TCP_CORK, value)
+	})
+}
