@@ -1,14 +1,17 @@
 package engine_test
 
 import (
+	"bytes"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/require"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/engine"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 )
 
 func in(dir string) option { return func(s *setup) { s.dir = dir } }
@@ -43,9 +46,23 @@ func TestCrashDoesNotBringBackAReplacedKey(t *testing.T) {
 }
 
 // crash stops the node, and returns a copy of what a kill would have left instead.
+// A kill is instant and a copy is not. So the database, which changes in place, is
+// copied in a transaction, and the rest again if a file has come or gone meanwhile.
 func (n *node) crash() (dir string) {
-	dir = n.T.TempDir()
-	require.NoError(n.T, os.CopyFS(dir, os.DirFS(n.setup.dir)))
+	files := func() []string {
+		names, err := filepath.Glob(filepath.Join(n.setup.dir, "*", "*"))
+		require.NoError(n.T, err)
+		return names
+	}
+	var database bytes.Buffer
+	testclient.Eventually(n.T, "the files are copied whole", func() bool {
+		dir = n.T.TempDir()
+		database.Reset()
+		before := files()
+		require.NoError(n.T, n.engine.Load().DB.Backup(&database))
+		return os.CopyFS(dir, os.DirFS(n.setup.dir)) == nil && slices.Equal(before, files())
+	})
+	require.NoError(n.T, os.WriteFile(filepath.Join(dir, engine.DatabaseFile), database.Bytes(), 0o600))
 	n.stop()
 	return dir
 }

@@ -237,17 +237,19 @@ func TestRedeliveryKeepsTheIDAndDropsWhatWasReplaced(t *testing.T) {
 	site := n.tapSite(mainChannel)
 	addRepos(site, a)
 	s := openChannel(site)
-	s.ack(s.next())
-	first := s.next()
-	again := s.next()
-	for ; again.Type == "identity"; again = s.next() {
-		continue // its ack was slow
+	// The identity event comes again too, if its ack is slow.
+	nextRecord := func() (e tapEvent) {
+		for e = s.next(); e.Type == "identity"; e = s.next() {
+			s.ack(e)
+		}
+		return e
 	}
+	first, again := nextRecord(), nextRecord()
 	require.Equal(t, first, again)
 
 	a.Publish(a.Commit(simnet.Put(things+"/00000", "mended")))
 	for again.ID == first.ID {
-		again = s.next()
+		again = nextRecord()
 	}
 	require.Equal(t, "create 00000", again.String(), "the first version was never acknowledged")
 	require.Contains(t, string(again.Record.Record), "mended")
@@ -269,7 +271,7 @@ func TestChannelStartsOverWithARebuiltIndex(t *testing.T) {
 		require.NoError(t, os.RemoveAll(filepath.Join(n.setup.dir, engine.IndexDir)))
 		n.open()
 		n.AwaitIndexed(a)
-		require.Equal(t, int64(1), outbox(site))
+		testclient.Eventually(t, "its one event waits", func() bool { return outbox(site) == 1 })
 	}
 }
 

@@ -3,6 +3,7 @@ package engine_test
 import (
 	"encoding/json"
 	"fmt"
+	"io"
 	"net/http"
 	"net/http/httptest"
 	"slices"
@@ -34,7 +35,11 @@ func TestWebhookRetriesInOrderAndKeepsItsSecrets(t *testing.T) {
 	endpoint := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		var e tapEvent
 		user, secret, _ := r.BasicAuth()
-		assert.NoError(t, json.NewDecoder(r.Body).Decode(&e))
+		body, err := io.ReadAll(r.Body)
+		if err != nil {
+			return // a restart has cut it short
+		}
+		assert.NoError(t, json.Unmarshal(body, &e))
 		assert.Equal(t, "POST application/json admin "+password, strings.Join([]string{r.Method, r.Header.Get("Content-Type"), user, secret}, " "))
 		locked(func() {
 			switch {
