@@ -32,6 +32,8 @@ type jetstream2 struct {
 	subscription
 	// from is the first microsecond to send.
 	from int64
+	// unsure is set until the first event, if the log had none to compare the cursor with.
+	unsure bool
 }
 
 // JetstreamV2 serves network.bsky.jetstream.subscribeEvents.
@@ -53,8 +55,7 @@ func (s *Server) JetstreamV2(req *Request) error {
 		req.W.Header().Set("Sec-WebSocket-Protocol", subprotocol)
 	}
 	return s.serve(req, j.consumer, func(ctx context.Context) error {
-		p := pump{consumer: j.consumer, reader: reader, wants: j.wants, deliver: j.deliver, outdated: outdated}
-		p.announce = func() error { return j.notify(infoMessage(firehose.OutdatedCursor, missingEvents)) }
+		p := pump{consumer: j.consumer, reader: reader, wants: j.wants, deliver: j.deliver, announce: j.announce, outdated: outdated}
 		// The connection ends whether or not the error frame gets through.
 		switch err := p.run(ctx); {
 		case errors.Is(err, errTooSlow):
@@ -78,7 +79,7 @@ func offers(r *http.Request, protocol string) bool {
 	return false
 }
 
-// seek returns the log's seq to read from, and whether a time lies before the window.
+// seek returns the log's seq to read from, and whether the cursor lies before the window.
 func (j *jetstream2) seek() (start int64, outdated bool, err error) {
 	log, from, isSeq := j.server.log, j.cursor, j.cursor < timeCursors
 	if isSeq {
@@ -89,14 +90,13 @@ func (j *jetstream2) seek() (start int64, outdated bool, err error) {
 	}
 	j.from, start = from, log.SeqBefore(from)
 	pruned, oldest := log.Window()
-	switch {
-	case !isSeq:
-		// A log that was never pruned knows nothing of the time before its first event.
-		return start, from <= pruned || pruned == 0 && from < oldest, nil
-	case from <= pruned:
+	if isSeq && from <= pruned {
 		return 0, false, api.Errorf(http.StatusBadRequest, "CursorTooOld", "cursor %d is before the replay window; the oldest seq is %d", j.cursor, oldest-seqEpoch)
 	}
-	return start, false, nil
+	// A log that was never pruned knows nothing of the time before its first event. The lowest seqs ask for whatever it has.
+	young := pruned == 0 && j.cursor > 1
+	j.unsure = young && oldest == 1 // the time after none
+	return start, from <= pruned || young && from < oldest, nil
 }
 
 func (j *jetstream2) wants(e *eventlog.Entry) bool {
@@ -104,6 +104,14 @@ func (j *jetstream2) wants(e *eventlog.Entry) bool {
 }
 
 func (j *jetstream2) deliver(e *eventlog.Entry) error {
+	if j.unsure {
+		j.unsure = false
+		if _, oldest := j.server.log.Window(); j.from < oldest {
+			if err := j.announce(); err != nil {
+				return err
+			}
+		}
+	}
 	text := j.server.asJSON(e, version2)
 	opcode, parts := websocket.TextMessage, text
 	if j.compress {
@@ -119,6 +127,10 @@ func (j *jetstream2) deliver(e *eventlog.Entry) error {
 		}
 	}
 	return nil
+}
+
+func (j *jetstream2) announce() error {
+	return j.notify(infoMessage(firehose.OutdatedCursor, missingEvents))
 }
 
 // notify queues a message that is no event.

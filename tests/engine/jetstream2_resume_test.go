@@ -120,3 +120,27 @@ func resumeAnywhere(t *testing.T, isMirror bool) {
 		require.Equal(t, want, s.feed.Await(len(want)), "subscriber %d", i)
 	}
 }
+
+// A consumer comes from a server that this one has replaced, or from an older edge.
+func TestJetstreamV2TellsACursorFromBeforeItsLogBegan(t *testing.T) {
+	net := network(t)
+	host := net.NewPDS()
+	n := start(t, net, pds(host))
+	n.AwaitConnected(1)
+	const seqEpoch = 1_700_000_000_000_000
+	before := time.Now().Add(-time.Minute).UnixMicro()
+	listen := func(cursor int64) *testclient.Feed { return n.Listen(fmt.Sprint(subscribeEvents, "cursor=", cursor)) }
+	outdated, fromTheStart := []*testclient.Feed{listen(before), listen(before - seqEpoch)}, []*testclient.Feed{listen(0), listen(1)}
+	host.Join(plain)
+	first := decodeV2(t, fromTheStart[0].Await(1))[0]
+	require.Equal(t, "identity", first.kind())
+
+	for i, feed := range append(outdated, listen(before), listen(before-seqEpoch)) {
+		got := decodeV2(t, feed.Await(2))
+		require.Equal(t, "OutdatedCursor", got[0].Payload.Name, "consumer %d", i)
+		require.Equal(t, first, got[1])
+	}
+	for _, feed := range append(fromTheStart, listen(1), listen(first.Payload.Seq)) {
+		require.Equal(t, first, decodeV2(t, feed.Await(1))[0])
+	}
+}
