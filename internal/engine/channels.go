@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/bluesky-social/indigo/atproto/syntax"
+	"go.uber.org/zap"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/identity"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/stream/channel"
@@ -16,8 +17,19 @@ func (e *Engine) configureChannels(o *Options) {
 	if e.indexed.Load() {
 		wanted = *o.Index
 	}
-	deps := &channel.Deps{DB: e.DB, Index: e.index, Accounts: e.Journal.Accounts, Handles: e.Handles, Timing: e.Timing, Log: e.Log}
-	e.Streams.Channels.Configure(deps, wanted.Channels, wanted.Webhook)
+	e.Streams.Channels.Configure(e.channelDeps(), wanted.Channels, wanted.Webhook)
+}
+
+func (e *Engine) channelDeps() *channel.Deps {
+	return &channel.Deps{DB: e.DB, Index: e.index, Accounts: e.Journal.Accounts, Handles: e.Handles, Timing: e.Timing, Log: e.Log}
+}
+
+// startIndex first compares the channels with the index as it was stored. The caller holds mu.
+func (e *Engine) startIndex() {
+	if err := channel.DropStale(e.channelDeps()); err != nil {
+		e.Log.Warn("the channels' progress could not be compared with the index", zap.Error(err))
+	}
+	e.index.Start()
 }
 
 // Identity resolves any DID for the operator. Only that of a known account stays stored.

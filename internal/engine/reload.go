@@ -98,8 +98,10 @@ func (e *Engine) apply(o *Options) (err error) {
 	if o.Index != nil {
 		err = e.index.Configure(o.Index.Filter)
 	}
-	if e.indexed.Store(o.Index != nil && e.index.Filter() != nil); e.indexed.Load() {
-		e.index.Start()
+	if running := e.indexed.Swap(o.Index != nil && e.index.Filter() != nil); e.indexed.Load() {
+		if !running {
+			e.startIndex()
+		}
 		e.crawler.Configure(o.Index.Crawl)
 		policy.Indexed = func(did syntax.DID) bool {
 			known, _ := e.index.Describe(&api.Repo{DID: string(did)}) // health reports a failure

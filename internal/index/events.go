@@ -27,19 +27,21 @@ type event struct {
 	text string
 	// flag is live for a delete, and active for an account.
 	flag bool
+	// unwanted is set for a delete that came of its account's removal.
+	unwanted bool
 }
 
 func eventKey(id int64) []byte { return append(eventSpace.all(), codec.Key(uint64(id))...) }
 
 func (t *txn) putEvent(id int64, e event) {
-	t.scratch = codec.Writer(t.scratch[:0]).Uint(uint64(e.kind)).Uint(uint64(e.repo)).Uint(uint64(e.collection)).Text(e.rkey).Text(e.text).Flags(e.flag)
+	t.scratch = codec.Writer(t.scratch[:0]).Uint(uint64(e.kind)).Uint(uint64(e.repo)).Uint(uint64(e.collection)).Text(e.rkey).Text(e.text).Flags(e.flag, e.unwanted)
 	t.Put(eventKey(id), t.scratch)
 }
 
 func decodeEvent(raw []byte) (event, error) {
 	in := codec.NewReader(raw)
 	e := event{kind: eventKind(in.Uint()), place: place{shelf{uint32(in.Uint()), uint32(in.Uint())}, in.Text()}, text: in.Text()}
-	in.Flags(&e.flag)
+	in.Flags(&e.flag, &e.unwanted)
 	return e, in.Err()
 }
 
@@ -97,6 +99,13 @@ func (t *txn) announceHandle(r *repo, handle string) {
 		handle = id.Handle
 	}
 	t.announce(r, &r.identityID, t.nextID(), event{kind: eventIdentity, text: handle})
+}
+
+// reintroduce announces an account that is tracked again, since its handle was not followed meanwhile.
+func (t *txn) reintroduce(before, r *repo) {
+	if r.tracked && !before.tracked && before.number != 0 && r.identityID == before.identityID {
+		t.announceHandle(r, "")
+	}
 }
 
 func idIn(key []byte) int64 { return int64(codec.KeyValue(key[1:])) }

@@ -139,7 +139,7 @@ func (t *txn) applyFrame(r *repo, e *eventlog.Entry, f *firehose.Frame) error {
 	// Any host may send an #identity, within no account limit, so that alone tracks nobody.
 	admitted := f.Kind == firehose.Commit || f.Kind == firehose.Sync || f.Active
 	if admitted && r.choice != dismissed && t.filter.Discovers(r.did, e.Collections) {
-		if r.track(Urgent) && f.Kind == firehose.Account {
+		if r.track(Urgent) && (f.Kind == firehose.Account || r.number != 0) {
 			t.announceHandle(r, "")
 		}
 		r.unchecked = false

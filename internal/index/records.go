@@ -115,7 +115,7 @@ func (t *txn) replace(r *repo, p place, old, next record) {
 	} else {
 		r.graves++
 		t.Put(p.key(graveSpace), t.scratch)
-		t.putEvent(next.eventID, event{kind: eventDelete, place: p, flag: next.live, text: string(next.rev)})
+		t.putEvent(next.eventID, event{kind: eventDelete, place: p, flag: next.live, unwanted: r.unwanted(), text: string(next.rev)})
 	}
 }
 

@@ -31,20 +31,16 @@ type Heading struct {
 type Skimmed struct {
 	// Last is the id up to which all was visited, and Head the newest that there was.
 	Last, Head int64
-	// Missed is the first id up to Last whose event had been replaced, or 0.
-	Missed int64
+	// Missed is set if an event had been replaced, up to Last or to the one that was refused.
+	Missed bool
 }
 
 // Skim visits the headings above after and up to until, of the accounts that it
 // wants. It stops after some thousands, or before one that visit refuses. As
-// with Read, all that it shows is durable first.
+// with Read, all that it shows is durable first. Last holds after an error too.
 func (ix *Index) Skim(after, until int64, wants func(repo uint32) bool, visit func(Heading) bool) (out Skimmed, err error) {
 	out.Last = after
-	pass := func(id int64) {
-		if id > out.Last {
-			out.Missed, out.Last = cmp.Or(out.Missed, out.Last+1), id
-		}
-	}
+	ended := false
 	err = ix.view(func(tx *kv.Tx) error {
 		s, err := storedState.get(tx)
 		if out.Head, until = s.LastID, min(until, s.LastID); err != nil || until <= after {
@@ -59,6 +55,7 @@ func (ix *Index) Skim(after, until int64, wants func(repo uint32) bool, visit fu
 			if id > until {
 				break
 			}
+			out.Missed = out.Missed || id > out.Last+1
 			e, err := decodeEvent(raw)
 			if err == nil && wants(e.repo) {
 				var h Heading
@@ -69,14 +66,17 @@ func (ix *Index) Skim(after, until int64, wants func(repo uint32) bool, visit fu
 			if err != nil {
 				return fmt.Errorf("reading event %d: %w", id, err)
 			}
-			pass(id - 1)
 			if out.Last, scanned = id, scanned+1; scanned == maxSkim {
 				return nil
 			}
 		}
-		pass(until)
+		ended = true
 		return nil
 	})
+	// A scan that fails ends like any other, and only the view tells them apart.
+	if ended && err == nil && out.Last < until {
+		out.Missed, out.Last = true, until
+	}
 	return out, err
 }
 
@@ -104,40 +104,66 @@ type Owner struct {
 type Loaded struct {
 	Event
 	Owner Owner
+	// Head is the newest id that there was. It is set only if there is no Type.
+	Head int64
 }
 
-// Load returns the events of some headings. For one with no ID it returns only the owner.
+// isRemoval reports whether a delete says only that the index has dropped a
+// record. Once an account that is tracked again has been fetched, those of its
+// deletes that are left are true.
+func isRemoval(e event, r *repo) bool {
+	return e.kind == eventDelete && !e.flag && (!r.tracked || e.unwanted && r.refetch)
+}
+
+// Load returns the events of some headings, and withholds the deletes of a
+// removal. For a heading with no ID it returns only the owner.
 func (ix *Index) Load(headings []Heading) ([]Loaded, error) {
 	out := make([]Loaded, len(headings))
 	return out, ix.view(func(tx *kv.Tx) (err error) {
-		reader, replaced := eventReader{ix: ix, tx: tx, names: map[uint32]string{}}, false
+		reader, head := eventReader{ix: ix, tx: tx, names: map[uint32]string{}}, int64(0)
 		for i, h := range headings {
-			if reader.owner.number != h.Repo {
-				if reader.owner, err = loadRepo(tx, syntax.DID(tx.Get(didSpace.number(h.Repo)))); err != nil {
-					return err
-				}
-			}
-			r := &reader.owner
-			out[i].Owner = Owner{r.did, r.tracked, r.Standing}
-			raw := tx.Get(eventKey(h.ID))
-			if raw == nil {
-				replaced = replaced || h.ID != 0
-				continue
-			}
-			if out[i].Event, err = reader.render(raw); err != nil {
+			if out[i], err = reader.load(h); err != nil {
 				return fmt.Errorf("reading event %d: %w", h.ID, err)
 			}
-			// Until an account's records have all been sent again, the reader may lack the one that this updates.
-			if rec := out[i].Record; rec != nil && rec.Action == firehose.Update && tx.Get(republishSpace.did(r.did)) != nil {
-				rec.Action = firehose.Create
+			if out[i].Type != "" || h.ID == 0 && out[i].Owner.Tracked {
+				continue
 			}
-			out[i].ID = h.ID
-		}
-		if replaced {
-			return ix.store.Sync() // so that no crash brings the event back
+			// The reader passes it for good, so no crash may undo the reason.
+			if head == 0 {
+				s, err := storedState.get(tx)
+				if err = cmp.Or(err, ix.store.Sync()); err != nil {
+					return err
+				}
+				head = s.LastID
+			}
+			out[i].Head = head
 		}
 		return nil
 	})
+}
+
+func (er *eventReader) load(h Heading) (out Loaded, err error) {
+	tx, r := er.tx, &er.owner
+	if r.number != h.Repo {
+		if *r, err = loadRepo(tx, syntax.DID(tx.Get(didSpace.number(h.Repo)))); err != nil {
+			return out, err
+		}
+	}
+	out.Owner = Owner{r.did, r.tracked, r.Standing}
+	raw := tx.Get(eventKey(h.ID))
+	if raw == nil {
+		return out, nil
+	}
+	if e, err := decodeEvent(raw); err != nil || isRemoval(e, r) {
+		return out, err
+	}
+	out.Event, err = er.render(raw)
+	out.ID = h.ID
+	// Until an account's records have all been sent again, the reader may lack the one that this updates.
+	if rec := out.Record; rec != nil && rec.Action == firehose.Update && tx.Get(republishSpace.did(r.did)) != nil {
+		rec.Action = firehose.Create
+	}
+	return out, err
 }
 
 // Beyond returns how many ids have been given out after id, which is at least the number of events there.

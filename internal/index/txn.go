@@ -132,6 +132,7 @@ func (t *txn) edit(did syntax.DID, change func(*repo) error) error {
 	if err := change(&r); err != nil {
 		return err
 	}
+	t.reintroduce(&before, &r)
 	if !before.visible() && r.visible() && before.records > 0 {
 		// Consumers that read past its records meanwhile were not given them.
 		if err := t.republish(&r); err != nil {

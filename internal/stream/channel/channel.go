@@ -40,8 +40,9 @@ type Channel struct {
 	lanes           map[uint32]*lane
 	// entries holds those of every lane, by the id that they are sent with.
 	entries map[int64]*entry
-	// ready holds the lanes that can send, in turn, and hungry those that wait for a refill.
-	ready     list.List
+	// The lanes that can send take turns: in retries if they have failed, and otherwise in ready.
+	ready, retries list.List
+	// hungry holds those that wait for a refill.
 	hungry    map[*lane]bool
 	takers    map[*Taker]bool
 	verifying int
@@ -76,6 +77,7 @@ func start(deps *Deps, group *task.Group, name string) *Channel {
 func (c *Channel) clear() {
 	c.position, c.lanes, c.entries, c.hungry = position{}, map[uint32]*lane{}, map[int64]*entry{}, map[*lane]bool{}
 	c.ready.Init()
+	c.retries.Init()
 }
 
 func (c *Channel) laneCount() int {
@@ -92,6 +94,7 @@ func (c *Channel) sweep(now time.Time) {
 	for _, l := range c.lanes {
 		switch {
 		case l.taker != nil && l.taker.neglects(l, now.Add(-patience)):
+			l.failures++
 			c.takeBack(l)
 		case !l.pausedUntil.IsZero() && now.After(l.pausedUntil):
 			l.pausedUntil = time.Time{}
@@ -133,7 +136,7 @@ func (c *Channel) Ack(id int64) {
 		return
 	}
 	l, t := e.lane, e.taker
-	blocked := t.room() == 0 || c.full()
+	blocked := t.room() == 0 || c.full() || c.retries.Len() > 0 && t.retryRoom() == 0
 	now := time.Now()
 	t.acked, t.heard, t.active, l.active, l.failures = max(t.acked, e.turn), now, now, now, 0
 	if c.finish(e); l.inTurn != nil && t.room() > 0 || c.hungry[l] || blocked && t.room() > 0 {

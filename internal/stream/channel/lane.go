@@ -16,10 +16,12 @@ import (
 // and the sum below 2^53.
 const greetingIDs = 1 << 52
 
-// entry is an unfinished event. A greeting has a heading with no ID.
+// entry is an unfinished event.
 type entry struct {
 	index.Heading
 	lane *lane
+	// greets is set for a greeting. Its heading has no ID, unless an event of the account itself serves as one.
+	greets bool
 	// handle is set once that of an identity event has been checked.
 	handle syntax.Handle
 	// taker is the last that it was sent to, and turn its number there.
@@ -44,10 +46,12 @@ type lane struct {
 	// spilled, unless 0, is the id from which its events are only in the stream. passed estimates their number.
 	spilled, passed int64
 
-	verifying   bool
+	verifying bool
+	// failures counts how often it was refused or neglected since its last ack.
 	failures    int
 	pausedUntil time.Time
-	// inTurn is its place among the ready lanes.
+	// inTurn is its place in queue, which holds it while it can send.
+	queue  *list.List
 	inTurn *list.Element
 }
 
@@ -67,9 +71,7 @@ func (l *lane) canSend() bool {
 func (l *lane) unfinished() (from int64, greeting bool) {
 	from = l.spilled
 	note := func(e *entry) {
-		if e.ID == 0 {
-			greeting = true
-		} else if from == 0 || e.ID < from {
+		if greeting = greeting || e.greets; e.ID != 0 && (from == 0 || e.ID < from) {
 			from = e.ID
 		}
 	}
@@ -82,6 +84,19 @@ func (l *lane) unfinished() (from int64, greeting bool) {
 	return from, greeting
 }
 
+// waitIn moves the lane to the end of a queue, which may be nil, unless it is in that one.
+func (l *lane) waitIn(queue *list.List) {
+	if l.queue == queue {
+		return
+	}
+	if l.queue != nil {
+		l.queue.Remove(l.inTurn)
+	}
+	if l.queue, l.inTurn = queue, nil; queue != nil {
+		l.inTurn = queue.PushBack(l)
+	}
+}
+
 func (c *Channel) lane(repo uint32) *lane {
 	if c.lanes[repo] == nil {
 		c.lanes[repo] = &lane{repo: repo, out: map[string]*entry{}}
@@ -91,12 +106,12 @@ func (c *Channel) lane(repo uint32) *lane {
 
 // add appends an event to its lane, or spills the lane there and reports false.
 // A lane always has room for one, so that no account waits for another's acks.
-func (c *Channel) add(l *lane, h index.Heading) bool {
+func (c *Channel) add(l *lane, h index.Heading, greets bool) bool {
 	if l.size() >= laneEntries || l.size() > 0 && len(c.entries) >= maxEntries {
 		l.spilled = h.ID
 		return false
 	}
-	e := &entry{Heading: h, lane: l}
+	e := &entry{Heading: h, lane: l, greets: greets}
 	l.waiting, c.entries[e.wireID()] = append(l.waiting, e), e
 	c.place(l)
 	return true
@@ -104,11 +119,13 @@ func (c *Channel) add(l *lane, h index.Heading) bool {
 
 // place files a lane that has changed, and drops one that has nothing left.
 func (c *Channel) place(l *lane) {
-	if can := l.canSend(); can && l.inTurn == nil {
-		l.inTurn = c.ready.PushBack(l)
-	} else if !can && l.inTurn != nil {
-		c.ready.Remove(l.inTurn)
-		l.inTurn = nil
+	switch {
+	case !l.canSend():
+		l.waitIn(nil)
+	case l.failures > 0:
+		l.waitIn(&c.retries)
+	default:
+		l.waitIn(&c.ready)
 	}
 	if l.spilled != 0 && (l.size() == 0 || len(l.waiting) == 0 && len(l.out) < laneEntries/2 && len(c.entries) < maxEntries) {
 		c.hungry[l] = true

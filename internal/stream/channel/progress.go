@@ -1,6 +1,7 @@
 package channel
 
 import (
+	"errors"
 	"fmt"
 
 	"go.uber.org/zap"
@@ -38,9 +39,8 @@ type doubt struct {
 	Until int64 `json:"until"`
 }
 
-// note takes the id of a missed event, or 0.
-func (d *doubt) note(missed, head int64) {
-	if missed != 0 {
+func (d *doubt) note(missed bool, head int64) {
+	if missed {
 		d.Until = max(d.Until, head)
 	}
 }
@@ -58,6 +58,27 @@ func (c *Channel) finished() int64 {
 	return id
 }
 
+// DropStale removes the progress that the index does not have, whether or not its
+// channel is configured. It must precede the index's start: an older index
+// gives out ids again, and once it has passed a position nothing shows that.
+func DropStale(deps *Deps) error {
+	all, err := progresses.All(deps.DB)
+	for name, p := range all {
+		if deps.isStale(name, p) {
+			err = errors.Join(err, progresses.Remove(deps.DB, name))
+		}
+	}
+	return err
+}
+
+func (d *Deps) isStale(name string, p progress) bool {
+	stale := d.Index.CheckCursor(p.Read) != nil
+	if stale {
+		d.Log.Warn("the index was restored or rebuilt, so a channel starts again from its beginning", zap.String("channel", name))
+	}
+	return stale
+}
+
 // restore reads the stored progress, once.
 func (c *Channel) restore() error {
 	if c.restored {
@@ -68,14 +89,13 @@ func (c *Channel) restore() error {
 		return fmt.Errorf("reading the progress of channel %s: %w", c.name, err)
 	}
 	c.position, c.restored = p.position, true
-	if c.deps.Index.CheckCursor(c.Read) != nil {
-		c.deps.Log.Warn("the index was restored or rebuilt, so a channel starts again from its beginning", zap.String("channel", c.name))
+	if c.deps.isStale(c.name, p) { // DropStale could not write
 		c.clear()
 		c.dirty = true
-		return nil //nolint:nilerr // starting again is the remedy
+		return nil
 	}
 	for _, repo := range p.Ungreeted {
-		c.add(c.lane(repo), index.Heading{Repo: repo})
+		c.add(c.lane(repo), index.Heading{Repo: repo}, true)
 	}
 	for repo, from := range p.Behind {
 		l := c.lane(repo)

@@ -25,18 +25,18 @@ func (c *Channel) advance() (moved bool, err error) {
 	}
 	s, err := c.deps.Index.Skim(c.Read, math.MaxInt64, wants, func(h index.Heading) bool {
 		// An account whose first events were replaced turns up after later ones, and is greeted in its turn.
-		for ; c.Greeted < h.Repo && added < window && !c.full(); added++ {
-			if c.Greeted++; c.Greeted < h.Repo || h.Subject != "" {
-				c.add(c.lane(c.Greeted), index.Heading{Repo: c.Greeted})
+		for added < window && !c.full() {
+			added++
+			if c.Greeted >= h.Repo {
+				c.add(c.lane(h.Repo), h, false)
+				return true
 			}
+			if c.Greeted++; c.Greeted == h.Repo && h.Subject == "" {
+				return c.add(c.lane(h.Repo), h, true)
+			}
+			c.add(c.lane(c.Greeted), index.Heading{Repo: c.Greeted}, true)
 		}
-		// An identity event that stands in for the greeting must be taken now.
-		if standsIn := h.Subject == "" && h.Repo == c.Greeted; c.Greeted < h.Repo || !standsIn && (added >= window || c.full()) {
-			return false
-		}
-		added++
-		c.add(c.lane(h.Repo), h)
-		return true
+		return false
 	})
 	c.Read = s.Last
 	c.Doubt.note(s.Missed, s.Head)
@@ -65,7 +65,7 @@ func (c *Channel) refill() (bool, error) {
 	s, err := c.deps.Index.Skim(start-1, c.Read, wants, func(h index.Heading) bool {
 		switch l := fed[h.Repo]; {
 		case h.ID < l.spilled:
-		case c.add(l, h):
+		case c.add(l, h, false):
 			l.passed--
 		default:
 			delete(fed, h.Repo)

@@ -42,24 +42,29 @@ func tapStatus(s account.Standing) (status string, news bool) {
 	return api.StatusDeactivated, true
 }
 
+// tellsIdentity reports whether an entry that has no record is sent. A greeting
+// is, whatever has become of its event, since records may be next. An account
+// that is not tracked needs none: it gets an identity event if it is added again.
+func (e *entry) tellsIdentity(in index.Loaded) bool {
+	if e.greets {
+		return in.Owner.Tracked
+	}
+	_, news := tapStatus(in.Owner.Standing)
+	return in.Identity != nil || in.Account != nil && news
+}
+
 // render returns nil for an event that is not sent.
 func (c *Channel) render(e *entry, in index.Loaded) ([]byte, error) {
-	if in.Type == "" && e.ID != 0 {
-		return nil, nil
-	}
 	if r := in.Record; r != nil {
-		switch {
-		case r.Action == firehose.Delete && !r.Live && !in.Owner.Tracked:
-			return nil, nil // with Tap, removing an account leaves the consumer its records
-		case r.Action == firehose.Update && c.Doubt.covers(e.Heading):
+		if r.Action == firehose.Update && c.Doubt.covers(e.Heading) {
 			r.Action = firehose.Create
 		}
 		return json.Marshal(event{ID: e.ID, Type: "record", Record: r})
 	}
-	status, news := tapStatus(in.Owner.Standing)
-	if in.Account != nil && !news {
+	if !e.tellsIdentity(in) {
 		return nil, nil
 	}
+	status, _ := tapStatus(in.Owner.Standing)
 	if c.deps.Accounts.IsTakenDown(in.Owner.DID) {
 		status = api.StatusTakenDown
 	}
@@ -83,7 +88,7 @@ func (c *Channel) hasHandle(e *entry) bool {
 		handle := syntax.HandleInvalid
 		defer func() { c.verified(e, handle) }()
 		loaded, err := c.deps.Index.Load([]index.Heading{e.Heading})
-		if err != nil {
+		if err != nil || !e.tellsIdentity(loaded[0]) && !loaded[0].Owner.Tracked {
 			return
 		}
 		did := loaded[0].Owner.DID

@@ -39,7 +39,7 @@ func TestLanesAreBounded(t *testing.T) {
 	for repo := range uint32(100) {
 		for l := c.lane(repo); l.spilled == 0; {
 			id++
-			c.add(l, index.Heading{ID: id, Repo: repo, Subject: "a"})
+			c.add(l, index.Heading{ID: id, Repo: repo, Subject: "a"}, false)
 		}
 		require.Equal(t, id, c.lanes[repo].spilled)
 		require.LessOrEqual(t, c.lanes[repo].size(), laneEntries)

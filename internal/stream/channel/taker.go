@@ -1,6 +1,7 @@
 package channel
 
 import (
+	"container/list"
 	"context"
 	"time"
 
@@ -20,6 +21,8 @@ const (
 type Message struct {
 	ID   int64
 	Text []byte
+	// retry is set if its account has failed since its last ack.
+	retry bool
 }
 
 // Taker is one socket's or webhook's share of a channel. Take is for one goroutine.
@@ -32,6 +35,9 @@ type Taker struct {
 	// that was acknowledged, and excused the last before a silence. So events that
 	// are never acknowledged do not close the window.
 	turn, acked, excused int64
+	// retried is the turn of the last retry, and retrying counts those of a webhook that are under way.
+	retried  int64
+	retrying int
 	// heard is the time of the last ack, and active that of the last ack or send.
 	heard, active time.Time
 }
@@ -84,6 +90,16 @@ func (t *Taker) room() int {
 	return window - ahead
 }
 
+// retryRoom is the share of the room for accounts that have failed. They go first,
+// so that a backfill does not starve them. But they may be always due and never
+// acknowledged, so they get too little to close the window or to take every post.
+func (t *Taker) retryRoom() int {
+	if t.single && t.retrying >= maxPosts/2 || !t.single && t.retried > max(t.acked, t.excused) {
+		return 0
+	}
+	return min(t.room(), window/4)
+}
+
 // neglects reports whether a lane has waited since before the deadline, other
 // than behind events that the taker is still working through.
 func (t *Taker) neglects(l *lane, deadline time.Time) bool {
@@ -110,7 +126,11 @@ func (t *Taker) step() (messages []Message, again bool, err error) {
 	if err := c.restore(); err != nil || t.room() == 0 {
 		return nil, false, err
 	}
-	if picked := t.pick(); len(picked) > 0 {
+	picked := t.pick(&c.retries, t.retryRoom())
+	if len(picked) == 0 {
+		picked = t.pick(&c.ready, t.room())
+	}
+	if len(picked) > 0 {
 		messages, err = t.load(picked)
 		return messages, true, err
 	}
@@ -125,10 +145,10 @@ func (t *Taker) step() (messages []Message, again bool, err error) {
 	return nil, refilled || moved, err
 }
 
-// pick marks as sent what may go now. An account stays with its taker while it has events out, which keeps them in order.
-func (t *Taker) pick() (picked []*entry) {
-	c, room, size, now := t.channel, t.room(), 0, time.Now()
-	for next := c.ready.Front(); next != nil && len(picked) < room && size < takeBytes; {
+// pick marks as out what may go now. An account stays with its taker while it has events out, which keeps them in order.
+func (t *Taker) pick(queue *list.List, room int) (picked []*entry) {
+	c, size := t.channel, 0
+	for next := queue.Front(); next != nil && len(picked) < room && size < takeBytes; {
 		l := next.Value.(*lane)
 		if next = next.Next(); l.taker != nil && l.taker != t {
 			continue
@@ -136,12 +156,11 @@ func (t *Taker) pick() (picked []*entry) {
 		for l.canSend() && len(picked) < room && size < takeBytes && c.hasHandle(l.waiting[0]) {
 			e := l.waiting[0]
 			l.waiting[0] = nil
-			t.turn++
-			e.taker, e.turn, t.active = t, t.turn, now
 			l.waiting, l.out[e.Subject] = l.waiting[1:], e
-			l.taker, l.alone, l.lastTurn, l.active = t, e.Live || t.single, t.turn, now
+			l.taker, l.alone = t, e.Live || t.single
 			picked, size = append(picked, e), size+e.Size
 		}
+		l.waitIn(nil) // what it has left waits for the others
 		c.place(l)
 	}
 	return picked
@@ -154,15 +173,14 @@ func (t *Taker) load(picked []*entry) (messages []Message, err error) {
 		headings[i] = e.Heading
 	}
 	loaded, err := c.deps.Index.Load(headings)
+	var sent []*entry
 	for i := 0; i < len(picked) && err == nil; i++ {
 		e := picked[i]
 		var text []byte
 		if text, err = c.render(e, loaded[i]); text != nil {
-			messages = append(messages, Message{e.wireID(), text})
+			messages, sent = append(messages, Message{e.wireID(), text, e.lane.failures > 0}), append(sent, e)
 		} else if err == nil {
-			if e.Subject != "" {
-				c.Doubt.note(e.ID, c.deps.Index.HeadID())
-			}
+			c.Doubt.note(e.Subject != "", loaded[i].Head)
 			c.finish(e)
 		}
 	}
@@ -172,13 +190,37 @@ func (t *Taker) load(picked []*entry) (messages []Message, err error) {
 				c.takeBack(e.lane)
 			}
 		}
-		messages = nil
+		return nil, err
 	}
-	if len(messages) == 0 {
-		t.turn -= int64(len(picked)) // no ack will come for these
+	t.number(sent)
+	return messages, nil
+}
+
+// number gives turns only to what is sent, since no ack would come for the rest.
+func (t *Taker) number(sent []*entry) {
+	now := time.Now()
+	for _, e := range sent {
+		t.turn++
+		e.taker, e.turn, e.lane.lastTurn, e.lane.active, t.active = t, t.turn, t.turn, now, now
+		if e.lane.failures == 0 {
+			continue
+		}
+		if t.retried = t.turn; t.single {
+			t.retrying++
+		}
 	}
-	c.sent += int64(len(messages))
-	return messages, err
+	t.channel.sent += int64(len(sent))
+}
+
+// release follows each of a webhook's messages, once its post is free for another.
+func (t *Taker) release(m Message) {
+	if !m.retry {
+		return
+	}
+	t.channel.mu.Lock()
+	defer t.channel.mu.Unlock()
+	t.retrying--
+	t.channel.changed.Broadcast()
 }
 
 // fail has an event sent again after a pause, which grows while its account gets no ack.

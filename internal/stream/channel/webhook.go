@@ -87,6 +87,7 @@ func (p *poster) run(ctx context.Context) {
 		}
 		p.group.Go(func(ctx context.Context) {
 			defer slots.Free()
+			defer p.taker.release(messages[0])
 			p.deliver(ctx, messages[0])
 		})
 	}
@@ -98,9 +99,10 @@ func (p *poster) deliver(ctx context.Context, m Message) {
 		p.record(nil)
 		p.taker.channel.Ack(m.ID)
 	} else if ctx.Err() == nil {
+		failures := p.record(err) // before another try can succeed
 		p.taker.fail(m.ID)
 		// Keeping the slot spares a dead endpoint, while one bad event among good ones costs the others little.
-		task.Sleep(ctx, task.Backoff(p.record(err), p.deps.Timing.Retry/64, 2*p.deps.Timing.Retry))
+		task.Sleep(ctx, task.Backoff(failures, p.deps.Timing.Retry/64, 2*p.deps.Timing.Retry))
 	}
 }
 
