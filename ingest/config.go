@@ -36,7 +36,9 @@ type Config struct {
 	SeedAccountLimits int64
 	Tiers             *tiers.Policy
 	// IsMirror is set if the log copies one upstream, so no source may be added.
-	IsMirror     bool
+	IsMirror bool
+	// Shared is set if the settings are a cluster's. A mirror then takes sources, for the nodes that read them.
+	Shared       bool
 	NewHostLimit int
 	Rewind       int64
 }

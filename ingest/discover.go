@@ -25,28 +25,67 @@ const (
 
 // RequestCrawl wakes a known host, or adds a new one that proves to be a PDS.
 func (in *Ingester) RequestCrawl(ctx context.Context, e endpoint.Endpoint) error {
-	if known, err := in.wakeOrCheck(e); known || err != nil {
-		if known && slices.ContainsFunc(in.all().on(e.Host), func(s *source) bool { return s.disconnected.Load() }) {
-			in.Reconnect(e.Host)
-		}
+	known, err := in.wakeOrCheck(e)
+	switch elsewhere := in.readElsewhere(ctx, e.Host); {
+	case known || elsewhere != nil:
+		return in.passOnWake(ctx, e.Host, elsewhere)
+	case err != nil:
 		return err
 	}
 	if err := in.checkPDS(ctx, e); err != nil {
 		return err
 	}
 
-	in.changeMu.Lock()
-	defer in.changeMu.Unlock()
+	in.editMu.Lock()
+	defer in.editMu.Unlock()
 	if known, err := in.wakeOrCheck(e); known || err != nil {
 		return err
+	}
+	return in.deps.Write(ctx, sourceSetting.Set(e.String(), storedSource{IsPDS: true, By: byRequest, At: time.Now().Unix()}))
+}
+
+// readElsewhere describes a host that only an edge's cluster can tell of, or is nil.
+func (in *Ingester) readElsewhere(ctx context.Context, host string) *api.Host {
+	if !in.IsEdge() || in.Banned(host) {
+		return nil
+	}
+	return in.deps.ClusterHost(ctx, host)
+}
+
+// passOnWake lifts a Disconnect, and has the other nodes dial a host that is not being read.
+func (in *Ingester) passOnWake(ctx context.Context, host string, elsewhere *api.Host) error {
+	read := elsewhere != nil && (elsewhere.Status == api.HostActive || elsewhere.Status == api.HostThrottled)
+	for _, s := range in.all().on(host) {
+		if s.disconnected.Load() {
+			return in.Reconnect(ctx, host)
+		}
+		s.update(func() { read = read || s.health.connected })
+	}
+	if read || !in.config.Load().Shared || !in.wakes.Allow(host) {
+		return nil
+	}
+	if err := in.Reconnect(ctx, host); in.IsEdge() {
+		return err
+	}
+	return nil // this node is dialling, and the others keep probing
+}
+
+// applyRequested adds a host that requestCrawl brought, and counts it against the day's intake.
+func (in *Ingester) applyRequested(e endpoint.Endpoint, stored *storedSource) error {
+	l := listing{stored: stored}
+	if s := in.sources[e]; s != nil {
+		if before := s.listing.stored; before != nil && (before.By == bySeed || before.By == stored.By && before.At == stored.At) {
+			return nil
+		}
+		l.configured = s.listing.configured
 	}
 	admitted, err := in.admittedToday()
 	if err != nil {
 		return err
 	}
-	now := time.Now().Unix()
-	found := map[endpoint.Endpoint]listing{e: {stored: &storedSource{IsPDS: true, By: byRequest, At: now}}}
-	if err := in.storeDiscovered(found, func(tx *store.Tx) { storedAdmissions.Put(tx, admissionsKey, append(admitted, now)) }); err != nil {
+	admitted = slices.Sorted(slices.Values(append(admitted, stored.At)))
+	found := map[endpoint.Endpoint]listing{e: l}
+	if err := in.storeDiscovered(found, func(tx *store.Tx) { storedAdmissions.Put(tx, admissionsKey, admitted) }); err != nil {
 		return err
 	}
 	in.relist(found)

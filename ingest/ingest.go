@@ -21,7 +21,9 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/network/outbound"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/pipeline"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/journal"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/setting"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task/perkey"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task/timing"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 	"github.com/caddy-hydrant/caddy-hydrant/tiers"
@@ -43,6 +45,10 @@ type Deps struct {
 	Log     *zap.Logger
 	// Notify never blocks.
 	Notify func(api.Notice)
+	// Write ends in the appliers that Handle adds.
+	Write setting.Writer
+	// ClusterHost asks the nodes of a cluster about a host, and is nil if they do not read it.
+	ClusterHost func(ctx context.Context, host string) *api.Host
 }
 
 // Ingester runs the sources.
@@ -62,6 +68,10 @@ type Ingester struct {
 	intake atomic.Pointer[editedIntake]
 
 	candidates candidates
+	wakes      *perkey.Limiter[string]
+
+	// editMu is held from a check to the write that depends on it. It is taken before changeMu.
+	editMu sync.Mutex
 
 	// changeMu orders changes, with their writes to the database. It is taken
 	// before mu, and never on an event's way.
@@ -82,7 +92,7 @@ func New(deps *Deps, p *pipeline.Pipeline) (*Ingester, error) {
 	in := &Ingester{
 		deps: deps, pipeline: p, sources: map[endpoint.Endpoint]*source{},
 		dials: rate.NewLimiter(dialRate, dialRate/5), largeDials: rate.NewLimiter(dialRate, dialRate/5),
-		probes: rate.NewLimiter(probeRate, probeRate/5),
+		probes: rate.NewLimiter(probeRate, probeRate/5), wakes: perkey.NewLimiter[string](wakeSpacing, 1),
 	}
 	stored, err := storedSources.All(deps.DB)
 	if err != nil {
@@ -143,10 +153,8 @@ func (in *Ingester) Configure(config Config, paused bool) {
 	if err := in.dropStaleIntake(); err != nil {
 		in.deps.Log.Warn("forgetting the admin API's change to new_host_limit failed", zap.Error(err))
 	}
-	for host, tier := range in.assignments {
-		if config.Tiers.Check(tier) != nil {
-			in.deps.Log.Warn("a host is assigned a tier that is no longer defined, so the rules apply", zap.String("host", host), zap.String("tier", tier))
-		}
+	for host := range in.assignments {
+		in.warnOfUndefinedTier(host)
 	}
 	if previous == nil {
 		in.group.Every(in.deps.Timing.Tick, in.tend)
@@ -191,14 +199,15 @@ func (in *Ingester) tend(ctx context.Context) {
 			continue
 		}
 		counts := in.deps.Journal.Accounts.Counts(s.hostID)
-		if counts.Throttled > 0 && in.deps.Journal.Log.Err() == nil {
+		if in.deps.Journal.Log.Err() == nil {
 			if err := in.pipeline.Admit(ctx, s.origin); err != nil && ctx.Err() == nil {
 				in.deps.Log.Error("admitting throttled accounts failed", zap.Error(err))
 			}
 		}
 		l := s.currentLimits()
-		if s.nearLimit.rises(nearLimit(counts.Active, l.AccountLimit) && !l.quiet) {
-			in.notify(api.NoticeHostNearLimit, s, fmt.Sprintf("%d of %d accounts", counts.Active, *l.AccountLimit))
+		taken, _ := in.pipeline.Places(s.origin)
+		if s.nearLimit.rises(nearLimit(taken, l.AccountLimit) && !l.quiet) {
+			in.notify(api.NoticeHostNearLimit, s, fmt.Sprintf("%d of %d accounts", taken, *l.AccountLimit))
 		}
 		if reason := s.throttleReason(counts); s.throttled.rises(reason != "") {
 			in.notify(api.NoticeHostThrottled, s, reason)

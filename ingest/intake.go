@@ -1,6 +1,9 @@
 package ingest
 
 import (
+	"context"
+
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/setting"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
 
@@ -35,14 +38,22 @@ func (e *editedIntake) under(newHostLimit int) Intake {
 func (in *Ingester) Intake() Intake { return in.intake.Load().under(in.config.Load().NewHostLimit) }
 
 // EditIntake changes the intake, across restarts, until new_host_limit is changed.
-func (in *Ingester) EditIntake(edit func(*Intake)) error {
+func (in *Ingester) EditIntake(ctx context.Context, edit func(*Intake)) error {
 	if err := in.refuseOnMirror(); err != nil {
 		return err
 	}
-	in.changeMu.Lock()
-	defer in.changeMu.Unlock()
-	next := &editedIntake{in.Intake(), in.config.Load().NewHostLimit}
-	edit(&next.Intake)
+	in.editMu.Lock()
+	defer in.editMu.Unlock()
+	next := in.Intake()
+	edit(&next)
+	return in.deps.Write(ctx, intakeSetting.Set(intakeKey, next))
+}
+
+func (in *Ingester) applyIntake(_ context.Context, _ *setting.Setting, intake *Intake) error {
+	var next *editedIntake
+	if intake != nil {
+		next = &editedIntake{*intake, in.config.Load().NewHostLimit}
+	}
 	if err := storedIntake.Save(in.deps.DB, intakeKey, next); err != nil {
 		return err
 	}
@@ -51,10 +62,14 @@ func (in *Ingester) EditIntake(edit func(*Intake)) error {
 }
 
 // dropStaleIntake keeps an edit from returning when new_host_limit is changed
-// back. The caller holds changeMu.
+// back. A cluster's edit outlasts one node's configuration. The caller holds changeMu.
 func (in *Ingester) dropStaleIntake() error {
-	if e := in.intake.Load(); e == nil || e.Configured == in.config.Load().NewHostLimit {
+	e, config := in.intake.Load(), in.config.Load()
+	switch {
+	case e == nil || e.Configured == config.NewHostLimit:
 		return nil
+	case config.Shared:
+		return in.applyIntake(context.Background(), nil, &e.Intake)
 	}
 	in.intake.Store(nil)
 	return storedIntake.Remove(in.deps.DB, intakeKey)

@@ -1,11 +1,13 @@
 package ingest
 
 import (
+	"context"
 	"fmt"
 	"maps"
 	"slices"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/setting"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 	"github.com/caddy-hydrant/caddy-hydrant/tiers"
 )
@@ -80,26 +82,45 @@ func (in *Ingester) Limits() []api.HostLimit {
 	return out
 }
 
-// EditLimit changes what is set for one host, which acts at once.
-func (in *Ingester) EditLimit(host string, edit func(*api.HostLimit)) error {
-	in.changeMu.Lock()
-	defer in.changeMu.Unlock()
-	next := in.limits[host]
-	edit(&next)
-	if next.Host = host; next.AccountLimit != nil && *next.AccountLimit < 0 {
-		return api.Invalid("account_limit must not be negative")
-	}
-	if next.AccountLimit == nil && !next.Quiet {
-		if err := storedLimits.Remove(in.deps.DB, host); err != nil {
-			return err
+// SetLimit changes what is set for one host, which acts at once. It leaves what is nil as it is.
+func (in *Ingester) SetLimit(ctx context.Context, host string, accounts *int64, quiet *bool) error {
+	var changes []setting.Setting
+	if accounts != nil {
+		if *accounts < 0 {
+			return errNegativeLimit
 		}
-		in.locked(func() { delete(in.limits, host) })
-	} else {
-		if err := storedLimits.Save(in.deps.DB, host, next); err != nil {
-			return err
-		}
-		in.locked(func() { in.limits[host] = next })
+		changes = append(changes, limitSetting.Set(host, *accounts))
 	}
-	in.reconcileHost(host)
-	return nil
+	if quiet != nil {
+		changes = append(changes, quietSetting.Set(host, *quiet))
+	}
+	return in.deps.Write(ctx, changes...)
+}
+
+var errNegativeLimit = api.Invalid("account_limit must not be negative")
+
+// ClearLimit forgets what is set for one host.
+func (in *Ingester) ClearLimit(ctx context.Context, host string) error {
+	return in.deps.Write(ctx, limitSetting.Delete(host), quietSetting.Delete(host))
+}
+
+func (in *Ingester) applyLimit(_ context.Context, s *setting.Setting, accounts *int64) error {
+	if accounts != nil && *accounts < 0 {
+		return setting.Malformed(errNegativeLimit)
+	}
+	return in.keepLimit(api.HostLimit{Host: s.Key, AccountLimit: accounts, Quiet: in.limits[s.Key].Quiet})
+}
+
+func (in *Ingester) applyQuiet(_ context.Context, s *setting.Setting, quiet *bool) error {
+	return in.keepLimit(api.HostLimit{Host: s.Key, AccountLimit: in.limits[s.Key].AccountLimit, Quiet: quiet != nil && *quiet})
+}
+
+func (in *Ingester) keepLimit(l api.HostLimit) error {
+	value := &l
+	if l.AccountLimit == nil && !l.Quiet {
+		value = nil
+	}
+	err := keep(in, storedLimits, in.limits, l.Host, value)
+	in.reconcileHost(l.Host)
+	return err
 }

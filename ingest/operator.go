@@ -10,6 +10,7 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/network/outbound"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/setting"
 	"github.com/caddy-hydrant/caddy-hydrant/tiers"
 )
 
@@ -30,7 +31,8 @@ func (in *Ingester) Details() (details []Detail) {
 	for _, s := range in.all() {
 		l := s.currentLimits()
 		d := Detail{Source: s.describe(), Endpoint: s.endpoint, Budgets: l.Tier, Quiet: l.quiet}
-		d.NearLimit = nearLimit(d.Stats.Accounts, l.AccountLimit)
+		taken, _ := in.pipeline.Places(s.origin)
+		d.NearLimit = nearLimit(taken, l.AccountLimit)
 		if stored := s.listed().stored; stored != nil {
 			d.Added = time.Unix(stored.At, 0)
 		}
@@ -45,19 +47,25 @@ func (in *Ingester) Details() (details []Detail) {
 
 // Disconnect stops a host's sources until requestCrawl names it, it is added
 // again, or the configuration is loaded. Their cursors are kept.
-func (in *Ingester) Disconnect(host string) { in.setDisconnected(host, true) }
+func (in *Ingester) Disconnect(ctx context.Context, host string) error {
+	return in.deps.Write(ctx, connectCommand.Set(host, false))
+}
 
 // Reconnect undoes Disconnect, and cuts a backoff short.
-func (in *Ingester) Reconnect(host string) { in.setDisconnected(host, false) }
+func (in *Ingester) Reconnect(ctx context.Context, host string) error {
+	return in.deps.Write(ctx, connectCommand.Set(host, true))
+}
 
-func (in *Ingester) setDisconnected(host string, disconnected bool) {
-	in.changeMu.Lock()
-	defer in.changeMu.Unlock()
-	for _, s := range in.all().on(host) {
-		s.disconnected.Store(disconnected)
+func (in *Ingester) applyConnect(_ context.Context, command *setting.Setting, connect *bool) error {
+	if command.Past || connect == nil {
+		return nil
+	}
+	for _, s := range in.all().on(command.Key) {
+		s.disconnected.Store(!*connect)
 		in.reconcile(s)
 		s.wake.Ring()
 	}
+	return nil
 }
 
 // AddPDS is RequestCrawl for the operator, who is held neither to the daily
@@ -69,9 +77,8 @@ func (in *Ingester) AddPDS(ctx context.Context, e endpoint.Endpoint) error {
 	if glob, banned := in.banOn(e.Host); banned {
 		return bannedBy(e.Host, glob)
 	}
-	if len(in.all().on(e.Host)) > 0 {
-		in.Reconnect(e.Host)
-		return nil
+	if len(in.all().on(e.Host)) > 0 || in.readElsewhere(ctx, e.Host) != nil {
+		return in.Reconnect(ctx, e.Host)
 	}
 	in.candidates.change(in.deps.Client, e.Host, +1)
 	defer in.candidates.change(in.deps.Client, e.Host, -1)

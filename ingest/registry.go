@@ -2,11 +2,13 @@ package ingest
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/cursor"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/setting"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
 	"github.com/caddy-hydrant/caddy-hydrant/tiers"
 )
@@ -144,7 +146,7 @@ func (in *Ingester) reconcileHost(host string) {
 }
 
 func (in *Ingester) refuseOnMirror() error {
-	if in.config.Load().IsMirror {
+	if in.config.Load().IsMirror && !in.IsEdge() {
 		return api.Conflict("a mirror has one upstream, which its configuration names")
 	}
 	return nil
@@ -156,42 +158,49 @@ func (in *Ingester) AddSource(ctx context.Context, e endpoint.Endpoint, isPDS bo
 	if err := in.refuseOnMirror(); err != nil {
 		return err
 	}
-	in.changeMu.Lock()
-	defer in.changeMu.Unlock()
 	if glob, banned := in.banOn(e.Host); banned {
 		return bannedBy(e.Host, glob)
 	}
+	var changes []setting.Setting
 	if seq != nil {
-		if err := in.moveCursor(ctx, e, cursor.At(*seq)); err != nil {
-			return err
-		}
+		changes = append(changes, cursorCommand.Set(e.String(), *seq))
 	}
-	l := listing{stored: &storedSource{IsPDS: isPDS, By: byOperator, At: time.Now().Unix()}}
-	if err := storedSources.Save(in.deps.DB, e.String(), *l.stored); err != nil {
-		return err
-	}
-	if s := in.sources[e]; s != nil {
-		s.disconnected.Store(false)
-	}
-	in.relist(map[endpoint.Endpoint]listing{e: l})
-	in.sources[e].wake.Ring()
-	return nil
+	return in.deps.Write(ctx, append(changes, sourceSetting.Set(e.String(), storedSource{IsPDS: isPDS, By: byOperator, At: time.Now().Unix()}))...)
 }
 
 // RemoveSource stops and forgets a source, but keeps its cursor.
-func (in *Ingester) RemoveSource(e endpoint.Endpoint) error {
+func (in *Ingester) RemoveSource(ctx context.Context, e endpoint.Endpoint) error {
 	if err := in.refuseOnMirror(); err != nil {
 		return err
 	}
-	in.changeMu.Lock()
-	defer in.changeMu.Unlock()
-	if in.sources[e] == nil {
+	if !in.IsEdge() && !slices.ContainsFunc(in.all().on(e.Host), func(s *source) bool { return s.endpoint == e }) {
 		return api.NotFound("%s is not a source", e)
 	}
-	if err := storedSources.Remove(in.deps.DB, e.String()); err != nil {
+	return in.deps.Write(ctx, sourceSetting.Delete(e.String()))
+}
+
+func (in *Ingester) applySource(_ context.Context, change *setting.Setting, stored *storedSource) error {
+	e, err := endpointOf(change)
+	if err != nil {
 		return err
 	}
-	in.relist(map[endpoint.Endpoint]listing{e: {}})
+	if stored != nil && stored.By != byOperator {
+		return in.applyRequested(e, stored)
+	}
+	if err := save(in.deps.DB, storedSources, change.Key, stored); err != nil {
+		return err
+	}
+	l := listing{stored: stored}
+	if s := in.sources[e]; s != nil {
+		// The operator overrides the configuration only until that is loaded again.
+		if s.disconnected.Store(false); change.Past || change.Inherited {
+			l.configured = s.listing.configured
+		}
+	}
+	in.relist(map[endpoint.Endpoint]listing{e: l})
+	if s := in.sources[e]; s != nil {
+		s.wake.Ring()
+	}
 	return nil
 }
 
@@ -200,12 +209,18 @@ func (in *Ingester) ResetCursor(ctx context.Context, e endpoint.Endpoint) error 
 	if err := in.refuseOnMirror(); err != nil {
 		return err
 	}
-	in.changeMu.Lock()
-	defer in.changeMu.Unlock()
-	return in.moveCursor(ctx, e, cursor.Position{})
+	return in.deps.Write(ctx, cursorCommand.Delete(e.String()))
 }
 
-func (in *Ingester) moveCursor(ctx context.Context, e endpoint.Endpoint, to cursor.Position) error {
+func (in *Ingester) applyCursor(ctx context.Context, command *setting.Setting, seq *int64) error {
+	e, err := endpointOf(command)
+	if err != nil || command.Past || in.IsEdge() {
+		return err
+	}
+	var to cursor.Position
+	if seq != nil {
+		to = cursor.At(*seq)
+	}
 	if s := in.sources[e]; s != nil {
 		s.stop()
 		defer in.reconcile(s)

@@ -76,6 +76,8 @@ func (s *source) describe() api.Source {
 		d.Status, d.Reason = api.HostBanned, "banned on this relay"
 	case s.disconnected.Load():
 		d.Status, d.Reason = api.HostIdle, "disconnected by the operator, until a requestCrawl or a reload"
+	case s.in.IsEdge():
+		d.Status, d.Reason = api.HostIdle, "an edge reads no source; ask an ingest node"
 	case !d.Running:
 		d.Status, d.Reason = api.HostIdle, "ingestion is paused"
 	case d.Failing:
@@ -95,9 +97,13 @@ func (s *source) describe() api.Source {
 
 // throttleReason is empty for a host that is not throttled.
 func (s *source) throttleReason(counts account.Counts) string {
+	full := false
+	if counts.Throttled > 0 {
+		_, full = s.in.pipeline.Places(s.origin)
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if limit := s.limits.AccountLimit; limit != nil && counts.Throttled > 0 && counts.Active >= *limit {
+	if full && s.limits.AccountLimit != nil {
 		return fmt.Sprintf("at %s, with %d more waiting", s.limits.describeAccountLimit(), counts.Throttled)
 	}
 	if now := time.Now(); now.Sub(s.health.pacedUntil) < pacedLingers {

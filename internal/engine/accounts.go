@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -8,6 +9,8 @@ import (
 	"github.com/bluesky-social/indigo/atproto/syntax"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/pipeline"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/setting"
 )
 
 // Repo gathers all that is known of an account, without asking the network.
@@ -71,14 +74,27 @@ func (e *Engine) Repos(after syntax.DID, limit int) ([]api.Repo, error) {
 
 // ResetRev forgets an account's stored rev, so that a host with lower ones can carry it on.
 func (e *Engine) ResetRev(ctx context.Context, did syntax.DID) error {
-	err := e.pipeline.ResetRev(ctx, did)
+	if o := e.Options(); !o.Shared() || e.announces(did) {
+		if a, err := e.pipeline.Account(did); err != nil || !a.Known {
+			return cmp.Or(err, api.NotFound("no rev of %s is stored", did))
+		}
+	}
+	return e.write(ctx, revCommand.Delete(string(did)))
+}
+
+func (e *Engine) applyResetRev(ctx context.Context, command *setting.Setting, _ *bool) error {
+	did, err := syntax.ParseDID(command.Key)
+	if err != nil || command.Past {
+		return setting.Malformed(err)
+	}
+	err = e.pipeline.ResetRev(ctx, did)
 	if ix, _ := e.Index(); ix != nil && err == nil {
 		err = ix.ForgetRev(did)
 	}
 	return err
 }
 
-// TakeDown withholds an account, or restores it.
+// TakeDown withholds an account, or restores it, and returns once that is durable.
 func (e *Engine) TakeDown(ctx context.Context, did syntax.DID, down bool) error {
-	return e.pipeline.TakeDown(ctx, did, down, !e.Options().Sources.IsMirror)
+	return e.edit(ctx, pipeline.TakedownSetting.ID(string(did)), pipeline.EditTakedown(did, down))
 }

@@ -24,6 +24,7 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/network/resolver"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/pipeline"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/journal"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/setting"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/stream"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task/timing"
@@ -67,6 +68,11 @@ type Engine struct {
 	relaying atomic.Bool
 	node     atomic.Pointer[cluster.Node]
 
+	appliers setting.Appliers
+	sharing  sharing
+	// running orders the starting and stopping of work, which a pause shares with a reload. It is taken after mu.
+	running sync.Mutex
+
 	draining context.Context
 	drain    context.CancelFunc
 
@@ -103,7 +109,9 @@ func Open(dir string, t timing.Timing, options *Options) (_ *Engine, err error) 
 	e.index = index.New(&index.Deps{
 		Dir: filepath.Join(dir, IndexDir), DB: e.DB, Events: events, Accounts: accounts, Identities: e.Journal.Identities, Timing: t, Log: e.Log,
 	})
-	e.Ingest, err = ingest.New(&ingest.Deps{DB: e.DB, Journal: e.Journal, Client: e.Client, Timing: t, Log: e.Log, Notify: e.queueNotice}, e.pipeline)
+	e.Ingest, err = ingest.New(&ingest.Deps{
+		DB: e.DB, Journal: e.Journal, Client: e.Client, Timing: t, Log: e.Log, Notify: e.queueNotice, Write: e.write, ClusterHost: e.clusterHost,
+	}, e.pipeline)
 	if err != nil {
 		return nil, err
 	}
@@ -113,6 +121,7 @@ func Open(dir string, t timing.Timing, options *Options) (_ *Engine, err error) 
 	if err != nil {
 		return nil, err
 	}
+	e.appliers = e.newAppliers()
 	if err := e.apply(options); err != nil {
 		return nil, err
 	}
@@ -162,6 +171,9 @@ func (e *Engine) Health() error {
 	if e.draining.Err() != nil {
 		return errors.New("the server is shutting down")
 	}
+	if e.sharing.starting.Load() {
+		return errStarting
+	}
 	return e.storageErr()
 }
 
@@ -188,6 +200,7 @@ func (e *Engine) Close() (err error) {
 	}
 	e.closed = true
 	e.drain()
+	e.sharing.group.Stop()
 	if e.Ingest != nil {
 		e.Ingest.Stop()
 	}

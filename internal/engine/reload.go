@@ -113,7 +113,9 @@ func (e *Engine) apply(o *Options) (err error) {
 	} else {
 		e.index.Stop()
 	}
+	e.running.Lock()
 	e.runCrawler()
+	e.running.Unlock()
 	e.configureChannels(o)
 	e.pipeline.SetPolicy(policy)
 
@@ -126,18 +128,25 @@ func (e *Engine) apply(o *Options) (err error) {
 		e.link.Stop()
 		e.node.Store(nil)
 	}
-	e.Ingest.Configure(o.Sources, !e.Ingestion().Firehose)
+	startSharing, sharingErr := e.prepareSharing(o)
+	sources := o.Sources
+	sources.Shared = o.Shared()
+	e.running.Lock()
+	e.Ingest.Configure(sources, e.holdsSources())
+	e.running.Unlock()
+	startSharing()
 	if key != e.linkKey && o.Link != nil {
 		node := &cluster.Node{
 			DB: e.DB, Events: e.Journal.Log, Accounts: e.Journal.Accounts, Timing: e.Timing, Log: e.Log, Notify: e.queueNotice,
 			Accepted: func() { e.pipeline.Count(nil, "", nil) }, Paused: func() bool { return !e.Ingestion().Firehose },
+			AwaitShared: e.awaitShared, SharedProblem: e.sharedProblem,
 		}
 		e.node.Store(node)
 		e.link = task.NewGroup(context.Background(), e.Log)
 		e.link.Keep(func(ctx context.Context) { o.Link.Run(ctx, node) })
 	}
 	e.linkKey = key
-	return err
+	return errors.Join(err, sharingErr)
 }
 
 func (e *Engine) runCrawler() {
@@ -150,21 +159,6 @@ func (e *Engine) runCrawler() {
 
 // Ingestion returns which kinds of work are not paused.
 func (e *Engine) Ingestion() api.Ingestion { return *e.ingestion.Load() }
-
-// EditIngestion pauses and resumes. A pause lasts across restarts.
-func (e *Engine) EditIngestion(edit func(*api.Ingestion)) error {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	next := e.Ingestion()
-	edit(&next)
-	if err := pauses.Save(e.DB, settingKey, invert(next)); err != nil {
-		return err
-	}
-	e.ingestion.Store(&next)
-	e.Ingest.Pause(!next.Firehose)
-	e.runCrawler()
-	return nil
-}
 
 // currentCore logs through the configuration in force, whose log files are open.
 type currentCore struct{ engine *Engine }

@@ -2,6 +2,7 @@ package pipeline
 
 import (
 	"cmp"
+	"context"
 	"math"
 	"time"
 
@@ -26,6 +27,9 @@ func (p *Pipeline) apply(c *journal.Change, ev *event, v *verdict) (err error) {
 		err = p.applyAccount(c, ev, v)
 	default:
 		err = p.applyCommit(c, ev, v)
+	}
+	if isWait(err) { // for a seat; nothing has been stored
+		return err
 	}
 	if v.untracked {
 		c.Disputed = false
@@ -132,6 +136,9 @@ func (p *Pipeline) applyCommit(c *journal.Change, ev *event, v *verdict) error {
 	case c.Overruled():
 		c.Missed, c.Disputed = true, len(c.Holds) > 0
 		return p.errWithheld(c)
+	case ev.origin != p.self && p.peers.Load().withheld(ev):
+		c.Missed = true
+		return errAbsent
 	}
 	told := c.Standing()
 	if c.Upstream.Inactive { // its PDS has just said otherwise
@@ -140,8 +147,10 @@ func (p *Pipeline) applyCommit(c *journal.Change, ev *event, v *verdict) error {
 	if err := p.place(c, ev, v); err != nil {
 		return err
 	}
-	if c.Standing() != told {
-		c.Announce(announceTime(ev))
+	if at := announceTime(ev); c.Stored.Throttled && c.Standing() != told {
+		c.Announce(p.peers.Load().admittedAt(ev.DID, c.Host, at))
+	} else if c.Standing() != told {
+		c.Announce(at)
 	}
 
 	if ev.Rev != c.Rev {
@@ -156,6 +165,8 @@ func (p *Pipeline) applyCommit(c *journal.Change, ev *event, v *verdict) error {
 	}
 	if c.Missed = false; ev.origin != p.self {
 		mark(c, ev, v)
+	} else {
+		p.peers.Load().noteSynced(ev.DID)
 	}
 	p.errands.Remove(ev.DID)
 	return nil
@@ -168,9 +179,14 @@ func (p *Pipeline) place(c *journal.Change, ev *event, v *verdict) (err error) {
 	c.Host, c.Throttled, c.Guest = cmp.Or(v.host, c.Host), false, false
 	limit := ev.origin.AccountLimit.Load()
 	entering := c.Counted() && (!c.Stored.Counted() || c.Stored.Host != c.Host)
-	if limit != nil && entering && p.journal.Accounts.Counts(c.Host).Active >= *limit {
-		c.Throttled, c.Missed = true, true
-		err = reject.Errorf(reject.AccountLimit, "%s is at its limit of %d active accounts", ev.origin.pds, *limit)
+	if entering {
+		switch host, throttled := c.Host, c.Stored.Throttled; p.admissionOf(ev.DID, host, limit, throttled) {
+		case claimSeat:
+			return wait(func(ctx context.Context, s *strand) { p.claim(ctx, s.lane.did, host, s.origin, throttled) })
+		case refuse:
+			c.Throttled, c.Missed = true, true
+			err = reject.Errorf(reject.AccountLimit, "%s is at its limit of %d active accounts", ev.origin.pds, *limit)
+		}
 	}
 	c.Guest = guest && ev.origin.host != 0 && !c.Counted()
 	return err
@@ -186,9 +202,8 @@ func (p *Pipeline) hasNoRoom(ev *event) bool {
 	if limit == nil {
 		return false
 	}
-	counts := p.journal.Accounts.Counts(ev.origin.host)
-	admitted := counts.Active < *limit && (ev.Rev != "" || ev.Active)
-	return !admitted && counts.Guests >= maxGuests(*limit)
+	return p.journal.Accounts.Counts(ev.origin.host).Guests >= maxGuests(*limit) &&
+		(ev.Rev == "" && !ev.Active || p.admissionOf(ev.DID, ev.origin.host, limit, false) == refuse)
 }
 
 func errNoRoom(o *Origin) error {

@@ -72,7 +72,7 @@ func (p *Pipeline) sendSync(ctx context.Context, did syntax.DID) error {
 	if err != nil {
 		return err
 	}
-	return p.Submit(ctx, p.self, firehose.NewSync(did, commit.Rev, block, time.Now()))
+	return p.Submit(ctx, p.self, firehose.NewSync(did, commit.Rev, block, p.peers.Load().syncTime(did, commit.Rev)))
 }
 
 // askHolders asks the relays that withhold an account which shows life, since one may have left out the event that lifted its hold.

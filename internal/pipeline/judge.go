@@ -87,7 +87,10 @@ func (p *Pipeline) Account(did syntax.DID) (account.Account, error) {
 func (p *Pipeline) edit(did syntax.DID, change func(*journal.Change) error) error {
 	return p.journal.Edit(did, func(c *journal.Change) error {
 		c.Sort(p.roster.isRelay)
-		return change(c)
+		from := placeOf(&c.Stored)
+		err := change(c)
+		p.peers.Load().moved(did, from, placeOf(&c.Stored))
+		return err
 	})
 }
 

@@ -8,7 +8,6 @@ import (
 
 	"github.com/bluesky-social/indigo/atproto/syntax"
 
-	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/journal"
@@ -18,43 +17,30 @@ const pageSize = 256
 
 // changeStatus edits an account, and tells consumers what follows from that.
 func (p *Pipeline) changeStatus(did syntax.DID, announce bool, change func(*journal.Change)) error {
+	return p.changeStatusAt(did, announce, func(c *journal.Change) time.Time { change(c); return time.Now() })
+}
+
+// changeStatusAt is changeStatus for a change that returns its date.
+func (p *Pipeline) changeStatusAt(did syntax.DID, announce bool, change func(*journal.Change) time.Time) error {
 	return p.edit(did, func(c *journal.Change) error {
 		told := c.Standing()
-		if change(c); !c.Known && !c.TakenDown {
+		at := change(c)
+		if !c.Known && !c.TakenDown {
 			return nil
 		}
 		if c.Standing() == told || !announce {
 			c.Put()
 		} else {
-			c.Announce(time.Now())
+			c.Announce(at)
 			p.errands.Remove(did)
 		}
 		if c.OwesIdentity && !c.TakenDown {
 			id, _ := p.resolver.Get(did)
 			c.OwesIdentity = false
-			c.Emit(journal.Record{Frame: firehose.NewIdentity(did, id.Handle, time.Now())})
+			c.Emit(journal.Record{Frame: firehose.NewIdentity(did, id.Handle, at)})
 		}
 		return nil
 	})
-}
-
-// TakeDown withholds an account, or restores it from the operator's takedown and
-// from every relay's, and returns once that is durable. A mirror cannot add to
-// its upstream's sequence, so it announces nothing.
-func (p *Pipeline) TakeDown(ctx context.Context, did syntax.DID, down, announce bool) error {
-	if err := p.journal.Log.Err(); err != nil {
-		return err
-	}
-	err := p.changeStatus(did, announce, func(c *journal.Change) {
-		c.Missed = c.Missed || announce && c.TakenDown != down && c.Rev != ""
-		if c.TakenDown = down; !down {
-			c.Holds, c.Disputed = nil, false
-		}
-	})
-	if err != nil {
-		return err
-	}
-	return p.journal.Checkpoint(ctx)
 }
 
 // ResetRev forgets an account's chain, so that lower revs pass, and has a #sync
@@ -62,7 +48,7 @@ func (p *Pipeline) TakeDown(ctx context.Context, did syntax.DID, down, announce 
 func (p *Pipeline) ResetRev(ctx context.Context, did syntax.DID) error {
 	err := p.edit(did, func(c *journal.Change) error {
 		if !c.Known {
-			return api.NotFound("no rev of %s is stored", did)
+			return nil
 		}
 		c.Chain, c.SyncMark, c.Missed = account.Chain{}, account.Mark{}, true
 		c.Put()
@@ -96,27 +82,6 @@ func (p *Pipeline) eachMember(ctx context.Context, list account.List, visit func
 			}
 		}
 	}
-}
-
-// Admit lets a direct PDS's throttled accounts in, as far as there is room.
-func (p *Pipeline) Admit(ctx context.Context, o *Origin) error {
-	room := func() bool {
-		limit := o.AccountLimit.Load()
-		return limit == nil || p.journal.Accounts.Counts(o.host).Active < *limit
-	}
-	if !room() {
-		return nil
-	}
-	return p.eachMember(ctx, account.Throttled(o.host), func(did syntax.DID) error {
-		if !room() {
-			return errEnough
-		}
-		return p.changeStatus(did, true, func(c *journal.Change) {
-			if c.Throttled && c.Host == o.host && room() {
-				c.Throttled, c.Guest = false, false
-			}
-		})
-	})
 }
 
 // LiftRetired ends the holds of relays that are no longer sources, also if they were removed while the server was stopped.

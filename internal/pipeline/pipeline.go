@@ -55,6 +55,8 @@ type Pipeline struct {
 	log      *zap.Logger
 	group    *task.Group
 	policy   atomic.Pointer[Policy]
+	// peers is nil for a node of its own.
+	peers atomic.Pointer[peers]
 
 	lanes  lanes
 	budget *budget

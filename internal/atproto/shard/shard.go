@@ -39,6 +39,9 @@ func Parse(s string) (Shard, error) {
 
 func (s Shard) String() string { return fmt.Sprintf("%d/%d", s.index, max(s.count, 1)) }
 
+// Count returns how many shards there are.
+func (s Shard) Count() int { return int(max(s.count, 1)) }
+
 // Whole reports whether the shard is all accounts.
 func (s Shard) Whole() bool { return s.count <= 1 }
 

@@ -37,6 +37,10 @@ type Node struct {
 	Accepted func()
 	// Paused reports whether the operator has paused the firehose.
 	Paused func() bool
+	// AwaitShared fails while the node has yet to read its cluster's takedowns, and must then move no events.
+	AwaitShared func(context.Context) error
+	// SharedProblem says why the shared settings are out of reach, or is nil.
+	SharedProblem func() error
 
 	mu    sync.Mutex
 	stats api.ClusterStats
@@ -53,5 +57,9 @@ func (n *Node) Report(edit func(*api.ClusterStats)) {
 func (n *Node) Stats() *api.ClusterStats {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	return new(n.stats)
+	stats := n.stats
+	if problem := n.SharedProblem(); problem != nil && stats.Error == "" {
+		stats.Error = problem.Error()
+	}
+	return &stats
 }

@@ -1,7 +1,6 @@
 package admin
 
 import (
-	"cmp"
 	"net/http"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
@@ -30,7 +29,7 @@ func (c *call) putTier() error {
 	if err != nil {
 		return err
 	}
-	return c.done(c.engine.Ingest.Assign(e.Host, in.Tier))
+	return c.done(c.engine.Ingest.Assign(c.r.Context(), e.Host, in.Tier))
 }
 
 func (c *call) deleteTier() error {
@@ -42,7 +41,7 @@ func (c *call) deleteTier() error {
 	if err != nil {
 		return err
 	}
-	return c.done(c.engine.Ingest.Unassign(e.Host))
+	return c.done(c.engine.Ingest.Unassign(c.r.Context(), e.Host))
 }
 
 func (c *call) putLimit() error {
@@ -57,13 +56,8 @@ func (c *call) putLimit() error {
 	if in.AccountLimit == nil && in.Quiet == nil {
 		return api.Invalid("account_limit or quiet is required")
 	}
-	return c.actOn("host", in.Host, func(e endpoint.Endpoint) error { return c.setLimit(e.Host, in.AccountLimit, in.Quiet) })
-}
-
-// setLimit leaves what is nil as it is.
-func (c *call) setLimit(host string, accounts *int64, quiet *bool) error {
-	return c.engine.Ingest.EditLimit(host, func(l *api.HostLimit) {
-		l.AccountLimit, l.Quiet = cmp.Or(accounts, l.AccountLimit), *cmp.Or(quiet, &l.Quiet)
+	return c.actOn("host", in.Host, func(e endpoint.Endpoint) error {
+		return c.engine.Ingest.SetLimit(c.r.Context(), e.Host, in.AccountLimit, in.Quiet)
 	})
 }
 
@@ -73,7 +67,7 @@ func (c *call) deleteLimit() error {
 		return err
 	}
 	return c.actOn("host", in.Host, func(e endpoint.Endpoint) error {
-		return c.engine.Ingest.EditLimit(e.Host, func(l *api.HostLimit) { *l = api.HostLimit{} })
+		return c.engine.Ingest.ClearLimit(c.r.Context(), e.Host)
 	})
 }
 
@@ -89,7 +83,7 @@ func (c *call) changeBan() error {
 		return api.Invalid("host: %v", err)
 	}
 	if c.r.Method == http.MethodDelete {
-		return c.done(c.engine.Ingest.Unban(glob))
+		return c.done(c.engine.Ingest.Unban(c.r.Context(), glob))
 	}
-	return c.done(c.engine.Ingest.Ban(glob))
+	return c.done(c.engine.Ingest.Ban(c.r.Context(), glob))
 }

@@ -61,8 +61,13 @@ func failAsIndigo(w http.ResponseWriter, err error) {
 	_ = httpio.Reply(w, status, indigoError{err.Error()}) // a string always encodes
 }
 
-// as500 gives a refusal the status that indigo has for it.
-func as500(err error) error { return errors.New(err.Error()) }
+// as500 gives a refusal the status that indigo has for it. A cluster's outage, which indigo cannot have, keeps its own.
+func as500(err error) error {
+	if e, ok := errors.AsType[*api.Error](err); ok && e.Status == http.StatusServiceUnavailable {
+		return err
+	}
+	return errors.New(err.Error())
+}
 
 // looseInput decodes a body as indigo does: it may be empty, names match in any case, and unknown ones are ignored.
 func looseInput[T any](c *call) (fields T, err error) {
@@ -122,7 +127,8 @@ func (c *call) takeDownKnown(down bool) error {
 	if err != nil {
 		return as500(err)
 	}
-	if !c.engine.Options().Sources.IsMirror { // which knows of no account, but can withhold any
+	// A mirror knows of no account, and a cluster's node only of its shard's, but they can withhold any.
+	if o := c.engine.Options(); !o.Sources.IsMirror && (!o.Shared() || o.Shard.Has(did)) {
 		if _, err := c.engine.Repo(did); err != nil {
 			return err
 		}

@@ -103,7 +103,7 @@ func (c *call) requestCrawl() error {
 }
 
 func (c *call) requireSource(host string) error {
-	if len(c.engine.Ingest.Sources(host)) == 0 {
+	if len(c.engine.Ingest.Sources(host)) == 0 && !c.engine.Ingest.IsEdge() {
 		return api.NotFound("unknown host: %s is not a source", host)
 	}
 	return nil
@@ -117,7 +117,7 @@ func (c *call) block() error {
 	if err := c.requireSource(e.Host); err != nil {
 		return fmt.Errorf("%w; PUT /pds/banned bans any host", as500(err))
 	}
-	return c.succeeded(c.engine.Ingest.Ban(endpoint.Glob(e.Host)))
+	return c.succeeded(c.engine.Ingest.Ban(c.r.Context(), endpoint.Glob(e.Host)))
 }
 
 func (c *call) unblock() error {
@@ -129,8 +129,8 @@ func (c *call) unblock() error {
 	if err := c.requireSource(e.Host); err != nil && !slices.Contains(c.engine.Ingest.Bans(), ban) {
 		return as500(err)
 	}
-	if err = c.engine.Ingest.Unban(ban); err == nil {
-		c.engine.Ingest.Reconnect(e.Host)
+	if err = c.engine.Ingest.Unban(c.r.Context(), ban); err == nil {
+		err = c.engine.Ingest.Reconnect(c.r.Context(), e.Host)
 	}
 	return c.succeeded(err)
 }
@@ -154,7 +154,7 @@ func (c *call) changeLimits() error {
 	if err := c.requireSource(e.Host); err != nil {
 		return err
 	}
-	if err := c.setLimit(e.Host, in.Limit, in.Quiet); err != nil {
+	if err := c.engine.Ingest.SetLimit(c.r.Context(), e.Host, in.Limit, in.Quiet); err != nil {
 		return as500(err)
 	}
 	return c.succeeded(nil)

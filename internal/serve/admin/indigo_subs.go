@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"context"
 	"slices"
 	"strconv"
 	"strings"
@@ -26,13 +27,12 @@ func (c *call) killUpstream() error {
 	switch {
 	case err != nil:
 		return err
-	case !slices.ContainsFunc(c.engine.Ingest.Sources(e.Host), func(s api.Source) bool { return s.Connected }):
+	case !c.engine.Ingest.IsEdge() && !slices.ContainsFunc(c.engine.Ingest.Sources(e.Host), func(s api.Source) bool { return s.Connected }):
 		return api.Invalid("no active connection to given host")
 	case strings.EqualFold(c.query.Get("block"), "true"):
-		return c.succeeded(c.engine.Ingest.Ban(endpoint.Glob(e.Host)))
+		return c.succeeded(c.engine.Ingest.Ban(c.r.Context(), endpoint.Glob(e.Host)))
 	}
-	c.engine.Ingest.Disconnect(e.Host)
-	return c.succeeded(nil)
+	return c.succeeded(c.engine.Ingest.Disconnect(c.r.Context(), e.Host))
 }
 
 func (c *call) getEnabled() error {
@@ -46,7 +46,7 @@ func (c *call) setEnabled() error {
 	if err != nil {
 		return api.Invalid("enabled must be true or false")
 	}
-	return c.succeeded(c.engine.Ingest.EditIntake(func(i *ingest.Intake) { i.Open = enabled }))
+	return c.succeeded(c.engine.Ingest.EditIntake(c.r.Context(), func(i *ingest.Intake) { i.Open = enabled }))
 }
 
 func (c *call) perDayLimit() error {
@@ -60,7 +60,7 @@ func (c *call) setPerDayLimit() error {
 	if err != nil {
 		return api.Invalid("limit must be a whole number")
 	}
-	return c.succeeded(c.engine.Ingest.EditIntake(func(i *ingest.Intake) { i.PerDay = max(limit, 0) }))
+	return c.succeeded(c.engine.Ingest.EditIntake(c.r.Context(), func(i *ingest.Intake) { i.PerDay = max(limit, 0) }))
 }
 
 // subdomains begins the ban that, with one on the domain itself, makes a domain ban.
@@ -84,7 +84,7 @@ func (c *call) listDomainBans() error {
 	}{domains})
 }
 
-func (c *call) changeDomainBan(change func(...endpoint.Glob) error) error {
+func (c *call) changeDomainBan(change func(context.Context, ...endpoint.Glob) error) error {
 	in, err := looseInput[struct {
 		Domain string `json:"domain"`
 	}](c)
@@ -95,5 +95,5 @@ func (c *call) changeDomainBan(change func(...endpoint.Glob) error) error {
 	if err != nil {
 		return err
 	}
-	return c.succeeded(change(endpoint.Glob(e.Host), endpoint.Glob(subdomains+e.Host)))
+	return c.succeeded(change(c.r.Context(), endpoint.Glob(e.Host), endpoint.Glob(subdomains+e.Host)))
 }

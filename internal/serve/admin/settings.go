@@ -8,23 +8,17 @@ import (
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api/httpio"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/engine"
 )
 
 func (c *call) getIngestion() error { return httpio.OK(c.w, c.engine.Ingestion()) }
 
 func (c *call) patchIngestion() error {
-	in, err := input[struct {
-		Firehose *bool `json:"firehose"`
-		Crawler  *bool `json:"crawler"`
-		Backfill *bool `json:"backfill"`
-	}](c)
+	in, err := input[engine.IngestionEdit](c)
 	if err != nil {
 		return err
 	}
-	err = c.engine.EditIngestion(func(i *api.Ingestion) {
-		i.Firehose, i.Crawler, i.Backfill = *cmp.Or(in.Firehose, &i.Firehose), *cmp.Or(in.Crawler, &i.Crawler), *cmp.Or(in.Backfill, &i.Backfill)
-	})
-	if err != nil {
+	if err := c.engine.EditIngestion(c.r.Context(), in); err != nil {
 		return err
 	}
 	return c.getIngestion()

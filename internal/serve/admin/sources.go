@@ -126,7 +126,10 @@ func (c *call) actOn(field, value string, act func(endpoint.Endpoint) error) err
 	return c.done(act(e))
 }
 
-func (c *call) removeSource() error      { return c.withURL(c.engine.Ingest.RemoveSource) }
+func (c *call) removeSource() error {
+	return c.withURL(func(e endpoint.Endpoint) error { return c.engine.Ingest.RemoveSource(c.r.Context(), e) })
+}
+
 func (c *call) removeCrawlSource() error { return c.withURL(c.crawler.RemoveSource) }
 func (c *call) resetCrawlCursors() error { return c.withKey(c.crawler.ResetCursors) }
 

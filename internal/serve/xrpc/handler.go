@@ -128,6 +128,11 @@ func (c *call) dispatch(rt route) (err error) {
 	if c.Query, err = httpio.Query(c.R); err != nil {
 		return err
 	}
+	if !strings.HasSuffix(c.R.URL.Path, "health") {
+		if err := c.engine.AwaitSettings(c.R.Context()); err != nil {
+			return err
+		}
+	}
 	return rt.serve(c)
 }
 

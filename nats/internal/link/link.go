@@ -41,7 +41,12 @@ type link struct {
 // keep runs one session after another until ctx ends.
 func (l *link) keep(ctx context.Context, session func(context.Context) error) {
 	for ctx.Err() == nil {
-		err := l.connected(ctx, session)
+		err := l.connected(ctx, func(ctx context.Context) error {
+			if err := l.AwaitShared(ctx); err != nil {
+				return err
+			}
+			return session(ctx)
+		})
 		if ctx.Err() == nil && err != nil {
 			l.setProblem(err)
 		}

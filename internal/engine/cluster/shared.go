@@ -1,0 +1,168 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"net/http"
+	"slices"
+	"sync"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/setting"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
+	"github.com/caddy-hydrant/caddy-hydrant/store"
+)
+
+const (
+	// storedShared has the latest setting that this node has applied for each key, by its name in the bucket.
+	storedShared store.Table[setting.Setting] = "shared_settings"
+	// storedJoined is set once the node has read all of a bucket.
+	storedJoined store.Table[bool] = "shared_joined"
+	joinedKey    string            = "value"
+)
+
+// Sharer is a Link that can also keep a node's settings in step with a bucket.
+type Sharer interface {
+	// Shares reports whether a bucket is configured.
+	Shares() bool
+	// Share holds one Session after another until ctx ends.
+	Share(ctx context.Context, shared *Shared)
+}
+
+// SharedDeps is what Shared uses of the engine.
+type SharedDeps struct {
+	DB  *store.DB
+	Log *zap.Logger
+	// Patience is how long a write waits for the bucket, and Retry the pause between tries.
+	Patience, Retry time.Duration
+	// Knows reports whether this release can apply a kind.
+	Knows func(setting.Kind) bool
+	// Apply puts settings in force, durably.
+	Apply func(context.Context, []setting.Setting) error
+	// Stored returns what the node has in force, from whatever origin.
+	Stored func() []setting.Setting
+	// Urgent is the kind that is put back first in a bucket that has lost it.
+	Urgent setting.Kind
+}
+
+// Shared is a node's copy of a cluster's settings.
+//
+// The bucket orders the writes to each key, but is not trusted to keep them:
+// every node keeps the latest setting of every key, deletions too, and of two
+// the one that outranks stands. So a node that returns brings nothing back, and
+// a bucket that has lost something gets it back from any node.
+type Shared struct {
+	SharedDeps
+
+	// applying makes one step of applying settings and noting them. It is taken before mu.
+	applying sync.Mutex
+	changed  task.Signal
+
+	mu     sync.Mutex
+	known  map[string]setting.Setting
+	joined bool
+	// session is nil unless one has caught up, and problem then says why.
+	session *Session
+	problem error
+	// caughtUp and gaveUp stay set.
+	caughtUp, gaveUp bool
+}
+
+// OpenShared loads what the node last knew.
+func OpenShared(deps SharedDeps) (s *Shared, err error) {
+	s = &Shared{SharedDeps: deps, problem: errors.New("the shared settings are still being read")}
+	if s.known, err = storedShared.All(deps.DB); err != nil {
+		return nil, err
+	}
+	s.joined, err = storedJoined.Load(deps.DB, joinedKey)
+	return s, err
+}
+
+// Leave forgets the cluster of a node that now runs on its own, whose settings
+// stay in force. What it then changes is unknown to the cluster, so it can only join anew.
+func Leave(db *store.DB) error {
+	var member bool
+	if err := db.View(func(tx *store.Tx) error {
+		member = tx.Has(store.Bucket(storedShared)) || tx.Has(store.Bucket(storedJoined))
+		return nil
+	}); err != nil || !member {
+		return err
+	}
+	return db.Update(func(tx *store.Tx) error {
+		tx.Drop(store.Bucket(storedShared))
+		tx.Drop(store.Bucket(storedJoined))
+		return nil
+	})
+}
+
+func (s *Shared) update(change func()) {
+	s.mu.Lock()
+	change()
+	s.mu.Unlock()
+	s.changed.Broadcast()
+}
+
+func (s *Shared) holds(condition func() bool) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return condition()
+}
+
+// Known returns the latest setting of every key.
+func (s *Shared) Known() []setting.Setting {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Collect(maps.Values(s.known))
+}
+
+// Problem says why the settings may be behind the cluster's, or is nil.
+func (s *Shared) Problem() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.problem
+}
+
+// Fail reports that the bucket cannot be followed. With giveUp, the node stops waiting for it before it serves.
+func (s *Shared) Fail(problem error, giveUp bool) {
+	var was error
+	s.update(func() { was, s.session, s.problem, s.gaveUp = s.problem, nil, problem, s.gaveUp || giveUp })
+	if was == nil || was.Error() != problem.Error() {
+		s.Log.Error("the shared settings are out of reach; running on what is known, and refusing changes", zap.Error(problem))
+	}
+}
+
+// AwaitCaughtUp waits until the bucket has been read to its end once.
+func (s *Shared) AwaitCaughtUp(ctx context.Context) error {
+	return s.changed.Until(ctx, func() bool { return s.holds(func() bool { return s.caughtUp }) })
+}
+
+// AwaitSettled is AwaitCaughtUp that also ends if the bucket is out of reach.
+func (s *Shared) AwaitSettled(ctx context.Context) error {
+	return s.changed.Until(ctx, func() bool { return s.holds(func() bool { return s.caughtUp || s.gaveUp }) })
+}
+
+// Edit is a setting.Editor. It returns once the bucket has the setting and this node has applied it.
+func (s *Shared) Edit(ctx context.Context, id setting.ID, edit setting.Edit) error {
+	limited, cancel := context.WithTimeout(ctx, s.Patience)
+	defer cancel()
+	for {
+		changed := s.changed.Next()
+		s.mu.Lock()
+		session, err := s.session, s.problem
+		s.mu.Unlock()
+		if session != nil {
+			var written []Entry
+			if written, err = session.edit(limited, id, edit); err == nil {
+				return session.Hear(ctx, written...)
+			}
+		}
+		if !task.SleepOr(limited, s.Retry, changed) {
+			return api.Errorf(http.StatusServiceUnavailable, "ServiceUnavailable",
+				"NATS has not confirmed the change, so repeat it later: %v", err)
+		}
+	}
+}

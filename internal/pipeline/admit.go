@@ -1,0 +1,206 @@
+package pipeline
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/bluesky-social/indigo/atproto/syntax"
+
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/endpoint"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/journal"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/setting"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
+)
+
+// vacantTicks is how long a seat is kept for an account that has left, so that a twin can catch up first.
+const vacantTicks = 3
+
+// outage is a run of failed claims.
+type outage struct {
+	since, last time.Time
+	// aloneUntil is when the node next asks for a seat. Until then it goes by what it last knew.
+	aloneUntil time.Time
+}
+
+// admissionOf decides whether an account may take a place on a host. It does not block.
+func (p *Pipeline) admissionOf(did syntax.DID, host endpoint.ID, limit *int64, throttled bool) admission {
+	if limit == nil {
+		return admit
+	}
+	active, c := p.journal.Accounts.Counts(host).Active, p.peers.Load()
+	if c == nil {
+		if active < *limit {
+			return admit
+		}
+		return refuse
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	h := c.seatingOf(host)
+	if _, seated := h.numbers[did]; seated {
+		return admit
+	}
+	r, _ := c.room(h, *limit, active)
+	if offer := r.offer(throttled); offer != claimSeat || time.Now().After(c.outage.aloneUntil) {
+		return offer
+	}
+	return admit
+}
+
+// admittedAt dates the return of an account that was throttled.
+func (c *peers) admittedAt(did syntax.DID, host endpoint.ID, otherwise time.Time) time.Time {
+	if c == nil {
+		return otherwise
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	h := c.seatingOf(host)
+	if number, seated := h.numbers[did]; seated {
+		return time.UnixMicro(h.seats[number].atUS)
+	}
+	return otherwise
+}
+
+// claim asks the cluster for a seat, until admissionOf has another answer.
+func (p *Pipeline) claim(ctx context.Context, did syntax.DID, host endpoint.ID, o *Origin, throttled bool) {
+	c := p.peers.Load()
+	if c == nil {
+		return
+	}
+	c.mu.Lock()
+	h := c.seatingOf(host)
+	c.mu.Unlock()
+	if h.claiming.Take(ctx) != nil {
+		return
+	}
+	defer h.claiming.Free()
+	for ctx.Err() == nil && p.peers.Load() == c && p.admissionOf(did, host, o.AccountLimit.Load(), throttled) == claimSeat {
+		// Twins try the same seat, so that one of them finds it to be the account's already.
+		number := 0
+		c.mu.RLock()
+		for h.seats[number] != nil {
+			number++
+		}
+		c.mu.RUnlock()
+		key, began := seatKey(host, number), time.Now()
+		err := c.Edit(ctx, seatSetting.ID(key), func(current *setting.Setting, _ int64) (setting.Setting, bool) {
+			holder, _ := seatSetting.Read(current) // a malformed one is replaced
+			return seatSetting.Set(key, seatHolder{did, throttled}), holder == nil
+		})
+		if c.noteClaim(err, began, 2*p.timing.Request); err != nil {
+			task.Sleep(ctx, p.timing.Retry/10)
+		}
+	}
+}
+
+// noteClaim lets the node decide alone once claims have failed for longer than an election takes.
+func (c *peers) noteClaim(err error, began time.Time, patience time.Duration) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	o, now := &c.outage, time.Now()
+	if err == nil {
+		*o = outage{}
+		return
+	}
+	if began.Sub(o.last) > 2*patience {
+		o.since = began
+	}
+	if o.last = now; now.Sub(o.since) >= patience {
+		o.aloneUntil = now.Add(patience / 2)
+	}
+}
+
+// Places returns how many of a direct PDS's places are taken, in a cluster by all shards, and whether that is all.
+func (p *Pipeline) Places(o *Origin) (taken int64, full bool) {
+	limit, c := o.AccountLimit.Load(), p.peers.Load()
+	taken = p.journal.Accounts.Counts(o.host).Active
+	if limit == nil || c == nil {
+		return taken, limit != nil && taken >= *limit
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	r, _ := c.room(c.seatingOf(o.host), *limit, taken)
+	// The other shards' shares are taken to be as full as this one's.
+	return r.taken + r.excess + min(r.unseated, r.share)*int64(c.shard.Count()), r.offer(false) == refuse
+}
+
+// Admit lets a direct PDS's throttled accounts in, as far as there is room.
+func (p *Pipeline) Admit(ctx context.Context, o *Origin) error {
+	if c := p.peers.Load(); c != nil {
+		if err := p.tendSeats(ctx, c, o); err != nil {
+			return err
+		}
+	}
+	full := func() bool { _, full := p.Places(o); return full }
+	if p.journal.Accounts.Counts(o.host).Throttled == 0 || full() {
+		return nil
+	}
+	return p.eachMember(ctx, account.Throttled(o.host), func(did syntax.DID) error {
+		if full() {
+			return errEnough
+		}
+		p.claim(ctx, did, o.host, o, true)
+		return p.admitOne(did, o)
+	})
+}
+
+func (p *Pipeline) admitOne(did syntax.DID, o *Origin) error {
+	return p.changeStatusAt(did, true, func(c *journal.Change) time.Time {
+		if c.Throttled && c.Host == o.host && p.admissionOf(did, o.host, o.AccountLimit.Load(), true) == admit {
+			c.Throttled, c.Guest = false, false
+		}
+		return p.peers.Load().admittedAt(did, o.host, time.Now())
+	})
+}
+
+// tendSeats admits the accounts that a twin has found a seat for, gives back
+// vacant seats, and tells the other shards of this one's excess.
+func (p *Pipeline) tendSeats(ctx context.Context, c *peers, o *Origin) (err error) {
+	limit, active := o.AccountLimit.Load(), p.journal.Accounts.Counts(o.host).Active
+	c.mu.Lock()
+	h := c.seatingOf(o.host)
+	invited := slices.Collect(maps.Keys(h.invited))
+	clear(h.invited)
+	vacant := map[int]int64{}
+	for number, since := range h.vacated {
+		if time.Since(since) >= vacantTicks*p.timing.Tick {
+			vacant[number] = h.seats[number].atUS
+		}
+	}
+	var excess int64
+	if limit != nil {
+		_, excess = c.room(h, *limit, active)
+	}
+	// Twins may count differently for good, so each speaks only when its own count changes.
+	report := excess != h.excess[c.shard] && (h.seen == nil && active > 0 || h.seen != nil && *h.seen != excess)
+	if !report {
+		h.seen = &excess
+	}
+	c.mu.Unlock()
+
+	for _, did := range invited {
+		err = errors.Join(err, p.admitOne(did, o))
+	}
+	if c.Problem() != nil {
+		return err
+	}
+	for number, atUS := range vacant {
+		key := seatKey(o.host, number)
+		if c.Edit(ctx, seatSetting.ID(key), func(current *setting.Setting, _ int64) (setting.Setting, bool) {
+			return seatSetting.Delete(key), current.AtUS == atUS
+		}) != nil {
+			return err // the link reports its own trouble, and the next tick tries again
+		}
+	}
+	if report && setting.Editor(c.Edit).Write(ctx, excessSetting.Set(fmt.Sprintf("%x/%s", uint64(o.host), c.shard), excess)) == nil {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		h.seen = &excess
+	}
+	return err
+}
