@@ -43,6 +43,8 @@ type tree struct {
 	mst     mst.Tree
 	root    *cid.Cid
 	records map[string]car.Block
+	// stored caches the blocks of one commit.
+	stored car.File
 }
 
 func newTree() *tree { return &tree{mst: mst.NewEmptyTree(), records: map[string]car.Block{}} }
@@ -115,10 +117,7 @@ func (t *tree) export(head car.Block) []byte {
 	all, sent := []car.Block{head}, map[car.CID]bool{}
 	var walk func(*mst.Node)
 	walk = func(n *mst.Node) {
-		data := n.NodeData()
-		encoded, _, err := data.Bytes()
-		check(err)
-		all = append(all, newBlock(encoded))
+		all = append(all, nodeBlock(n))
 		for _, e := range n.Entries {
 			if e.Child != nil {
 				walk(e.Child)

@@ -3,6 +3,7 @@ package simnet
 import (
 	"maps"
 	"net/http"
+	"net/url"
 	"slices"
 	"strconv"
 	"strings"
@@ -33,8 +34,8 @@ func (h *Host) route(w http.ResponseWriter, r *http.Request) {
 	case "sync.listRepos", "sync.listReposByCollection":
 		repos, cursor := page(h.listRepos(r.URL.Query().Get("collection")), r)
 		Reply(w, http.StatusOK, api.RepoPage{Repos: repos, Paged: cursor})
-	case "sync.getRepo", "sync.getRepoStatus", "repo.describeRepo":
-		h.serveAccount(w, method, syntax.DID(r.URL.Query().Get("did")+r.URL.Query().Get("repo")))
+	case "sync.getRepo", "sync.getRepoStatus", "repo.describeRepo", "sync.getRecord", "sync.getBlocks", "sync.getLatestCommit":
+		h.serveAccount(w, method, r.URL.Query())
 	default:
 		http.NotFound(w, r)
 	}
@@ -93,7 +94,8 @@ func (a *Account) collections() []string {
 	return slices.Sorted(maps.Keys(set))
 }
 
-func (h *Host) serveAccount(w http.ResponseWriter, method string, did syntax.DID) {
+func (h *Host) serveAccount(w http.ResponseWriter, method string, query url.Values) {
+	did := syntax.DID(query.Get("did") + query.Get("repo"))
 	h.net.mu.Lock()
 	a := h.net.byDID[did]
 	h.net.mu.Unlock()
@@ -113,8 +115,13 @@ func (h *Host) serveAccount(w http.ResponseWriter, method string, did syntax.DID
 	case !status.Active:
 		Reply(w, http.StatusBadRequest, api.RepoError(string(did), status.Status))
 	case method == "sync.getRepo":
-		w.Header().Set("Content-Type", "application/vnd.ipld.car")
-		_, _ = w.Write(a.CAR())
+		sendCAR(w, a.CAR())
+	case method == "sync.getRecord":
+		sendCAR(w, a.Proof(query.Get("collection")+"/"+query.Get("rkey")))
+	case method == "sync.getBlocks":
+		a.serveBlocks(w, query)
+	case method == "sync.getLatestCommit":
+		a.serveLatestCommit(w)
 	default:
 		Reply(w, http.StatusOK, struct {
 			DID         syntax.DID `json:"did"`
