@@ -15,6 +15,8 @@ import (
 // ErrTruncated means that the input ends inside a header or a block.
 var ErrTruncated = errors.New("CAR is truncated")
 
+var errNoRoot = errors.New("CAR header needs a root")
+
 // Block is one block of a CAR.
 type Block struct {
 	CID  CID
@@ -37,6 +39,9 @@ func (f *File) Parse(data []byte) error {
 	}
 	if f.Root, err = parseHeader(header); err != nil {
 		return err
+	}
+	if !f.Root.Defined() {
+		return errNoRoot
 	}
 	for len(data) > 0 {
 		var section []byte
@@ -89,7 +94,7 @@ func parseBlock(section []byte) (Block, error) {
 	return Block{CID: CID(section), Data: section[cidSize:]}, nil
 }
 
-// parseHeader returns the first root.
+// parseHeader returns the first root, if there is one.
 func parseHeader(header []byte) (CID, error) {
 	var (
 		r       = dagcbor.NewReader(header)
@@ -118,8 +123,8 @@ func parseHeader(header []byte) (CID, error) {
 	if err := r.End(); err != nil {
 		return CID{}, fmt.Errorf("reading CAR header: %w", err)
 	}
-	if version != 1 || !root.Defined() {
-		return CID{}, errors.New("CAR header needs version 1 and a root")
+	if version != 1 {
+		return CID{}, errors.New("CAR header needs version 1")
 	}
 	return root, nil
 }

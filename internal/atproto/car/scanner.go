@@ -23,8 +23,17 @@ type Scanner struct {
 	offset int64
 }
 
-// NewScanner reads the header.
+// NewScanner reads the header, which must name a root.
 func NewScanner(r io.Reader) (*Scanner, error) {
+	s, err := NewBlockScanner(r)
+	if err == nil && !s.Root.Defined() {
+		return nil, errNoRoot
+	}
+	return s, err
+}
+
+// NewBlockScanner is NewScanner for an answer of getBlocks, which need name no root.
+func NewBlockScanner(r io.Reader) (*Scanner, error) {
 	s := &Scanner{in: bufio.NewReaderSize(r, 64<<10)}
 	header, err := s.section()
 	if errors.Is(err, io.EOF) {

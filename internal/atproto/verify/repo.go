@@ -21,11 +21,12 @@ const maxRepoBlocks = 8_000_000
 // of keys can name one block, and an index stores a copy for each.
 func Expansion(size int64) int64 { return 4*size + 1<<20 }
 
-// Repo is a whole repository whose blocks, tree and records were all found
-// sound. Only the position of each block is held in memory.
+// Repo is a repository, or a scope of one, whose blocks, tree and records were
+// all found sound. Only the position of each block is held in memory.
 type Repo struct {
 	Commit Commit
 
+	scope  Scope
 	file   io.ReaderAt
 	blocks map[car.CID]extent
 }
@@ -38,36 +39,56 @@ type extent struct {
 // OpenRepo checks the CAR of did's repository, which must be under 4 GiB. The
 // caller must still call CheckSignature on its commit.
 func OpenRepo(ctx context.Context, file io.ReaderAt, size int64, did syntax.DID, now time.Time) (*Repo, error) {
-	scanner, err := car.NewScanner(io.NewSectionReader(file, 0, size))
+	r := &Repo{file: file, blocks: map[car.CID]extent{}}
+	root, err := r.scan(ctx, car.NewScanner, 0, size, maxRepoBlocks)
 	if err != nil {
 		return nil, err
 	}
-	r := &Repo{file: file, blocks: map[car.CID]extent{}}
-	for {
+	if r.Commit, err = r.commitAt(root, did, now); err != nil {
+		return nil, err
+	}
+	if err := r.checkRecords(ctx, size); err != nil {
+		return nil, err
+	}
+	return r, nil
+}
+
+// scan checks and notes the blocks of the CAR between two offsets, until the table has most.
+func (r *Repo) scan(ctx context.Context, open func(io.Reader) (*car.Scanner, error), start, end int64, most int) (root car.CID, err error) {
+	scanner, err := open(io.NewSectionReader(r.file, start, end-start))
+	if err != nil {
+		return root, err
+	}
+	for had := len(r.blocks); ; {
 		block, err := scanner.Next()
 		if errors.Is(err, io.EOF) {
-			break
+			return scanner.Root, nil
 		}
 		if err := cmp.Or(err, ctx.Err()); err != nil {
-			return nil, err
+			return root, err
 		}
 		if err := checkHash(block); err != nil {
-			return nil, err
+			return root, err
 		}
-		if len(r.blocks) == maxRepoBlocks {
-			return nil, reject.Errorf(reject.Oversized, "repository has more than %d blocks", maxRepoBlocks)
+		if len(r.blocks) == most {
+			return root, reject.Errorf(reject.Oversized, "the CAR has more than %d blocks", most-had)
 		}
-		r.blocks[block.CID] = extent{uint32(scanner.Offset()) - uint32(len(block.Data)), uint32(len(block.Data))}
+		r.blocks[block.CID] = extent{uint32(start+scanner.Offset()) - uint32(len(block.Data)), uint32(len(block.Data))}
 	}
-	data, err := r.Block(scanner.Root)
+}
+
+func (r *Repo) commitAt(c car.CID, did syntax.DID, now time.Time) (Commit, error) {
+	data, err := r.Block(c)
 	if err != nil {
-		return nil, err
+		return Commit{}, err
 	}
-	if r.Commit, err = ParseCommit(car.Block{CID: scanner.Root, Data: data}, did, now); err != nil {
-		return nil, err
-	}
+	return ParseCommit(car.Block{CID: c, Data: data}, did, now)
+}
+
+// checkRecords checks the tree, and that its records are there.
+func (r *Repo) checkRecords(ctx context.Context, size int64) error {
 	room := Expansion(size)
-	err = r.Walk(ctx, func(path []byte, record car.CID) error {
+	return r.Walk(ctx, func(path []byte, record car.CID) error {
 		at, ok := r.blocks[record]
 		if !ok {
 			return fmt.Errorf("%w: it lacks the record %.80q", car.ErrTruncated, path)
@@ -77,10 +98,6 @@ func OpenRepo(ctx context.Context, file io.ReaderAt, size int64, did syntax.DID,
 		}
 		return nil
 	})
-	if err != nil {
-		return nil, err
-	}
-	return r, nil
 }
 
 // Block returns a copy of a block.
@@ -96,37 +113,12 @@ func (r *Repo) Block(c car.CID) ([]byte, error) {
 	return data, nil
 }
 
-// Walk visits every record in order of its path.
+// Walk visits every record of the scope in order of its path.
 func (r *Repo) Walk(ctx context.Context, visit func(path []byte, record car.CID) error) error {
-	return r.walk(&subtree{cid: r.Commit.Data}, anyLayer, func(path []byte, record car.CID) error {
+	return ProveRange(r.Commit.Data, r.scope, r.Block, RangeVisitor{Record: func(path []byte, record car.CID) error {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
 		return visit(path, record)
-	})
-}
-
-func (r *Repo) walk(s *subtree, layer int, visit func([]byte, car.CID) error) error {
-	if s.empty() {
-		return nil
-	}
-	block, err := r.Block(s.cid)
-	if err != nil {
-		return err
-	}
-	var n node
-	if _, err := n.decode(block, s, layer, nil); err != nil {
-		return err
-	}
-	for i := range n.subtrees {
-		if err := r.walk(&n.subtrees[i], n.layer-1, visit); err != nil {
-			return err
-		}
-		if i < len(n.entries) {
-			if err := visit(n.entries[i].key, n.entries[i].value); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
+	}})
 }

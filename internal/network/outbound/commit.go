@@ -3,7 +3,6 @@ package outbound
 import (
 	"bytes"
 	"context"
-	"encoding/binary"
 	"fmt"
 	"io"
 	"net/http"
@@ -23,7 +22,7 @@ const maxCommitSearch = 256 << 20
 // one block, since an export is dear and some hosts refuse it. From a host that
 // does not serve blocks, it reads the export as far as the commit.
 func (c *Client) CommitBlock(ctx context.Context, pds endpoint.Endpoint, did syntax.DID) (car.Block, error) {
-	block, direct := c.latestCommit(ctx, pds, did)
+	block, direct := c.latestBlock(ctx, pds, did)
 	if direct == nil || ctx.Err() != nil || StatusOf(direct).Code == http.StatusTooManyRequests {
 		return block, direct
 	}
@@ -34,30 +33,36 @@ func (c *Client) CommitBlock(ctx context.Context, pds endpoint.Endpoint, did syn
 	return block, nil
 }
 
-func (c *Client) latestCommit(ctx context.Context, pds endpoint.Endpoint, did syntax.DID) (car.Block, error) {
+// LatestCommit asks a PDS for the CID of an account's current commit.
+func (c *Client) LatestCommit(ctx context.Context, pds endpoint.Endpoint, did syntax.DID) (car.CID, error) {
 	type latest struct {
 		CID string `json:"cid"`
 	}
-	params := url.Values{"did": {string(did)}}
-	head, _, err := GetJSON[latest](ctx, c, pds.XRPC("com.atproto.sync.getLatestCommit", params), maxAnswer)
+	head, _, err := GetJSON[latest](ctx, c, pds.XRPC("com.atproto.sync.getLatestCommit", url.Values{"did": {string(did)}}), maxAnswer)
 	if err != nil {
-		return car.Block{}, fmt.Errorf("getLatestCommit: %w", err)
+		return car.CID{}, fmt.Errorf("getLatestCommit: %w", err)
 	}
 	id, err := cid.Decode(head.CID)
 	if err != nil {
-		return car.Block{}, fmt.Errorf("getLatestCommit: %w: %.80q is not a CID", errBadAnswer, head.CID)
+		return car.CID{}, fmt.Errorf("getLatestCommit: %w: %.80q is not a CID", errBadAnswer, head.CID)
 	}
-	params.Set("cids", head.CID)
-	blocks, _, err := c.getSmall(ctx, pds.XRPC("com.atproto.sync.getBlocks", params), maxAnswer)
+	return car.FromBytes(id.Bytes()), nil
+}
+
+func (c *Client) latestBlock(ctx context.Context, pds endpoint.Endpoint, did syntax.DID) (car.Block, error) {
+	head, err := c.LatestCommit(ctx, pds, did)
+	if err != nil {
+		return car.Block{}, err
+	}
+	blocks, _, err := c.getSmall(ctx, BlocksURL(pds, did, head), maxAnswer)
 	if err != nil {
 		return car.Block{}, fmt.Errorf("getBlocks: %w", err)
 	}
-	// The answer's header names any root or none, so it is replaced.
-	size, n := binary.Uvarint(blocks)
-	if n <= 0 || size > uint64(len(blocks)-n) {
-		return car.Block{}, fmt.Errorf("getBlocks: %w", car.ErrTruncated)
+	scanner, err := car.NewBlockScanner(bytes.NewReader(blocks))
+	if err != nil {
+		return car.Block{}, fmt.Errorf("getBlocks: %w", err)
 	}
-	block, err := rootOf(bytes.NewReader(append(car.Encode(car.FromBytes(id.Bytes())), blocks[n+int(size):]...)))
+	block, err := find(scanner, head)
 	if err != nil || !block.CID.Names(block.Data) {
 		return car.Block{}, fmt.Errorf("getBlocks: %w: it lacks the commit", errBadAnswer)
 	}
@@ -72,17 +77,17 @@ func (c *Client) exportedCommit(ctx context.Context, pds endpoint.Endpoint, did 
 		return car.Block{}, err
 	}
 	defer resp.Body.Close()
-	return rootOf(io.LimitReader(resp.Body, maxCommitSearch))
-}
-
-// rootOf reads a CAR as far as its root, which usually comes first.
-func rootOf(r io.Reader) (car.Block, error) {
-	scanner, err := car.NewScanner(r)
+	scanner, err := car.NewScanner(io.LimitReader(resp.Body, maxCommitSearch))
 	if err != nil {
 		return car.Block{}, err
 	}
+	return find(scanner, scanner.Root) // which usually comes first
+}
+
+// find reads a CAR as far as one block.
+func find(scanner *car.Scanner, c car.CID) (car.Block, error) {
 	for {
-		if block, err := scanner.Next(); err != nil || block.CID == scanner.Root {
+		if block, err := scanner.Next(); err != nil || block.CID == c {
 			return block, err
 		}
 	}
