@@ -6,6 +6,7 @@ import (
 	"runtime"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -34,6 +35,11 @@ type backfill struct {
 	// These are the turns at verifying and applying a download. They leave CPU for
 	// live ingest and bound memory, and a large repository holds up only large ones.
 	small, large *fair.Pool[endpoint.ID]
+	// proving is the turns at a step of a walk, which must not wait for whole repositories to be applied.
+	proving, longWalks *fair.Pool[endpoint.ID]
+	habits             *habits
+	strategy           *atomic.Int32
+	walks              *walkCounts
 }
 
 func newBackfill(c *Crawler) *backfill {
@@ -42,7 +48,9 @@ func newBackfill(c *Crawler) *backfill {
 	}
 	return &backfill{
 		deps: c.deps, index: c.index, banned: c.banned, hosts: newHosts(c.deps.Timing.Retry),
-		small: turns(max(runtime.GOMAXPROCS(0)/2, 1)), large: turns(1),
+		small: turns(max(runtime.GOMAXPROCS(0)/2, 1)), large: turns(1), proving: turns(max(runtime.GOMAXPROCS(0)/2, 1)),
+		longWalks: fair.NewPool[endpoint.ID](fair.Limits{Each: 1, Total: maxLongWalks}),
+		habits:    newHabits(c.deps.Timing.Retry), strategy: &c.strategy, walks: &c.walks,
 	}
 }
 

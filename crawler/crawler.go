@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"go.uber.org/zap"
 
@@ -48,12 +49,20 @@ type Crawler struct {
 	index  *index.Index
 	banned func(host string) bool
 
+	strategy atomic.Int32
+	walks    walkCounts
+
 	mu       sync.Mutex
 	sources  map[endpoint.Endpoint]*source
 	running  api.Ingestion
 	backfill *task.Group
 	known    *task.Group
 }
+
+type walkCounts struct{ done, failed atomic.Int64 }
+
+// Walks returns how many sparse backfills have been proved since the start, and how many failed and gave way to the export.
+func (c *Crawler) Walks() (done, failed int64) { return c.walks.done.Load(), c.walks.failed.Load() }
 
 // New loads the stored sources. Nothing runs before Run.
 func New(deps *Deps, ix *index.Index, banned func(host string) bool) (*Crawler, error) {

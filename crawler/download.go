@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"os"
 	"sync/atomic"
@@ -32,7 +31,7 @@ var (
 	errTooLarge = reject.Errorf(reject.Oversized, "the repository exceeds %d bytes", maxRepoBytes)
 )
 
-// spool holds a download.
+// spool holds an export, or the answers of a walk one after another.
 type spool struct {
 	dir      string
 	memory   []byte
@@ -41,8 +40,9 @@ type spool struct {
 	progress atomic.Int64
 }
 
-func download(ctx context.Context, deps *Deps, target string) (*spool, error) {
-	s := &spool{dir: deps.TempDir}
+// download appends an answer.
+func (s *spool) download(ctx context.Context, deps *Deps, target string) error {
+	s.progress.Store(0)
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	go func() {
@@ -61,14 +61,13 @@ func download(ctx context.Context, deps *Deps, target string) (*spool, error) {
 	}
 	switch {
 	case err == nil:
-		return s, nil
+		return nil
 	case ctx.Err() != nil:
-		err = context.Cause(ctx)
+		return context.Cause(ctx)
 	case errors.Is(err, io.ErrUnexpectedEOF):
-		err = car.ErrTruncated
+		return car.ErrTruncated
 	}
-	s.discard()
-	return nil, fmt.Errorf("getRepo: %w", err)
+	return err
 }
 
 func (s *spool) Write(p []byte) (n int, err error) {
@@ -92,6 +91,14 @@ func (s *spool) Write(p []byte) (n int, err error) {
 	return s.file.Write(p)
 }
 
+func (s *spool) ReadAt(p []byte, offset int64) (int, error) {
+	if s.file != nil {
+		return s.file.ReadAt(p, offset)
+	}
+	return bytes.NewReader(s.memory).ReadAt(p, offset)
+}
+
+// reader is for a spool that has stopped growing.
 func (s *spool) reader() (_ io.ReaderAt, err error) {
 	if s.size > maxSmall {
 		return s.file, nil

@@ -1,6 +1,7 @@
 package crawler
 
 import (
+	"context"
 	"net/http"
 	"sync"
 	"time"
@@ -28,7 +29,7 @@ type share struct {
 	taken int
 }
 
-// hosts decides which lanes may start a job. None waits here: a job that may not
+// hosts decides which lanes may start a job. A job that may not
 // start stays in the queue, where it costs nothing.
 type hosts struct {
 	retry   time.Duration
@@ -92,6 +93,22 @@ func isBareLimit(status outbound.StatusError) bool {
 	return status.Code == http.StatusTooManyRequests && status.RetryAfter == 0
 }
 
+func isOverload(status outbound.StatusError) bool {
+	return status.Code == http.StatusTooManyRequests || status.Code == http.StatusServiceUnavailable && status.RetryAfter > 0
+}
+
+// awaitPause holds up a job that makes many requests, while its host is paused.
+func (hs *hosts) awaitPause(ctx context.Context, host endpoint.ID) error {
+	for {
+		hs.mu.Lock()
+		wait := time.Until(hs.pauses[host].until)
+		hs.mu.Unlock()
+		if wait <= 0 || !task.Sleep(ctx, wait) {
+			return ctx.Err()
+		}
+	}
+}
+
 // walled reports whether the host has refused everything through its longest pause.
 func (hs *hosts) walled(host endpoint.ID) bool {
 	hs.mu.Lock()
@@ -105,9 +122,8 @@ func (hs *hosts) note(host endpoint.ID, outcome error) {
 	hs.mu.Lock()
 	defer hs.mu.Unlock()
 	p, status, now := hs.pauses[host], outbound.StatusOf(outcome), time.Now()
-	overloaded := status.Code == http.StatusTooManyRequests || status.Code == http.StatusServiceUnavailable && status.RetryAfter > 0
 	switch {
-	case !overloaded:
+	case !isOverload(status):
 		if now.After(p.until) {
 			delete(hs.pauses, host)
 		}

@@ -78,6 +78,9 @@ type IndexStats struct {
 	Backfilled     int64 `json:"backfilled"`
 	Failures       int64 `json:"failures"`
 	SkippedRecords int64 `json:"skipped_records"`
+	// SparseBackfills counts those that needed no export, and SparseFallbacks those that failed and asked for one.
+	SparseBackfills int64 `json:"sparse_backfills"`
+	SparseFallbacks int64 `json:"sparse_fallbacks"`
 	// Bytes is the size of the index's store, and WrittenBytes what has been written to it.
 	Bytes        int64 `json:"bytes"`
 	WrittenBytes int64 `json:"written_bytes"`

@@ -45,6 +45,7 @@ type Options struct {
 type IndexOptions struct {
 	Filter      *index.Filter
 	Crawl       []crawler.Lister
+	Backfill    crawler.Strategy
 	OnlyTracked bool
 	Backlinks   bool
 	// Channels names those that a site serves. Webhook may be nil.

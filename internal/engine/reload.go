@@ -102,6 +102,7 @@ func (e *Engine) apply(o *Options) (err error) {
 		if !running {
 			e.startIndex()
 		}
+		e.crawler.SetStrategy(o.Index.Backfill)
 		e.crawler.Configure(o.Index.Crawl)
 		policy.Indexed = func(did syntax.DID) bool {
 			known, _ := e.index.Describe(&api.Repo{DID: string(did)}) // health reports a failure

@@ -23,6 +23,7 @@ func (e *Engine) Stats() api.Stats {
 	}
 	if ix, _ := e.Index(); ix != nil {
 		s.Index = ix.Stats()
+		s.Index.SparseBackfills, s.Index.SparseFallbacks = e.crawler.Walks()
 	}
 	if node := e.node.Load(); node != nil {
 		s.Cluster = node.Stats()

@@ -17,7 +17,7 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 )
 
-// The operator adds a collection while the PDS rate-limits getRepo. A proved
+// The operator adds a collection while the PDS rate-limits downloads. A proved
 // delete that continues the chain then arrives.
 func TestDeleteIsAppliedWhileARefetchWaits(t *testing.T) {
 	n, a, out := relayOf(t, indexing(api.Filter{Mode: api.ModeFull, Collections: []string{things}}))
@@ -25,7 +25,7 @@ func TestDeleteIsAppliedWhileARefetchWaits(t *testing.T) {
 	n.AwaitIndexed(a)
 	testclient.Eventually(t, "synced", func() bool { return n.Repo(a.DID).Index.State == "synced" })
 
-	a.Home().Refuse("getRepo?", http.StatusTooManyRequests)
+	refuseDownloads(a.Home(), http.StatusTooManyRequests)
 	n.Admin("PATCH", "/filter", `{"collections": [%q, %q]}`, things, signal)
 	n.awaitRejection(a, "rate_limited")
 	out.passes(a.Home(), a.Commit(simnet.Delete(things+"/regret")), a.Commit(simnet.Put(things+"/new", "hello")))
@@ -144,12 +144,18 @@ func (n *node) awaitState(a *simnet.Account, state string) {
 	require.True(n.T, reached, "it is not %s: %s", state, stateOf(n, a))
 }
 
+// refuseDownloads refuses exports, and the requests of a sparse backfill.
+func refuseDownloads(h *simnet.Host, status int) {
+	refuse := func(w http.ResponseWriter, _ *http.Request) { http.Error(w, "<html>no</html>", status) }
+	answerWith(h, map[string]http.HandlerFunc{"getRepo": refuse, "getRecord": refuse, "getBlocks": refuse})
+}
+
 func TestHostThatRefusesExportsIsPartial(t *testing.T) {
 	for _, status := range []int{http.StatusBadRequest, http.StatusTooManyRequests} {
 		t.Run(fmt.Sprint(status), func(t *testing.T) {
 			net := network(t)
 			a := withRecords(net.NewPDS(), net, things, 2)
-			a.Home().Refuse("getRepo?", status)
+			refuseDownloads(a.Home(), status)
 			n := start(t, net, pds(a.Home()), indexing(everything), func(s *setup) { s.timing.Retry = 2 * time.Millisecond })
 			fresh := simnet.Put(things+"/new", "new")
 			a.Publish(a.Commit(fresh, simnet.Delete(things+"/00000")))
