@@ -12,6 +12,7 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -22,6 +23,7 @@ import (
 
 	_ "github.com/caddy-hydrant/caddy-hydrant"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/process"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simdns"
 )
 
 // asCaddy makes this program Caddy, so that the demo needs only one build.
@@ -51,26 +53,33 @@ func run(port int, length time.Duration) (err error) {
 	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
 	world := newWorld()
 	defer world.Close()
+	dns := simdns.Start()
+	defer dns.Close()
+	for _, a := range append(slices.Clone(world.accounts), world.forger, world.refused) {
+		dns.SetHandle(a.Handle(), a.DID)
+	}
+	handles := "resolve_handles " + dns.Address()
 
 	password := strings.ToLower(rand.Text()[:16])
 	hash, err := bcrypt.GenerateFromPassword([]byte(password), bcrypt.DefaultCost)
 	if err != nil {
 		return err
 	}
-	site := fmt.Sprintf("\nhandle_path /admin/* {\nbasic_auth {\nadmin %s\n}\nhydrant_admin\n}\nhydrant", hash)
-	relay, err := start(filepath.Join(dir, "relay"), port, site, world.options()...)
+	site := fmt.Sprintf("\nredir /admin /admin/\nhandle_path /admin/* {\nbasic_auth {\nadmin %s\n}\nhydrant_admin\n}\nhydrant {\nhome_page\n}", hash)
+	relay, err := start(filepath.Join(dir, "relay"), port, site, append(world.options(), handles)...)
 	if err != nil {
 		return err
 	}
 	defer relay.Kill()
-	mirror, err := start(filepath.Join(dir, "mirror"), port+2, site, "plc "+world.PLC.URL(), "mirror "+relay.URL())
+	mirror, err := start(filepath.Join(dir, "mirror"), port+2, site, "plc "+world.PLC.URL(), "mirror "+relay.URL(), handles)
 	if err != nil {
 		return err
 	}
 	defer mirror.Kill()
 
 	ws := strings.Replace(relay.URL(), "http", "ws", 1)
-	fmt.Printf(banner, relay.URL(), password, ws, mirror.URL(), world.reviewer.DID, reviews, world.forger.DID, world.refused.DID, relay.Caddyfile())
+	fmt.Printf(banner, relay.URL(), password, ws, mirror.URL(), world.reviewer.DID, reviews, world.forger.DID, world.refused.DID, relay.Caddyfile(),
+		world.reviewer.Handle(), world.crowded.Name())
 	if length > 0 {
 		ctx, stop = context.WithTimeout(ctx, length)
 		defer stop()
@@ -81,6 +90,7 @@ func run(port int, length time.Duration) (err error) {
 
 const banner = `caddy-hydrant is relaying a simulated network. Nothing leaves this machine. Ctrl-C stops it.
 
+  Home page   %[1]s/
   Dashboard   %[1]s/admin/
   Login       admin / %[2]s
   Firehose    %[3]s/xrpc/com.atproto.sync.subscribeRepos
@@ -90,8 +100,9 @@ const banner = `caddy-hydrant is relaying a simulated network. Nothing leaves th
   Mirror      %[4]s, with the same paths and login
   Caddyfile   %[9]s
 
-One host is throttled, one forges and one is down. Under Accounts, look up
-  %[7]s (forged) or %[8]s (over the limit).
+One host is throttled, one forges and one is down. On the home page, look up
+  %[10]s (in order), %[11]s (at its account limit),
+  %[7]s (forged) or %[8]s (kept out).
 
 `
 

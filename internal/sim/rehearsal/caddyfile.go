@@ -10,12 +10,12 @@ import (
 
 // places are the parts of a configuration that loopback changes.
 type places struct {
-	seed, plc, control, site, tls string
+	seed, plc, dns, control, site, tls string
 }
 
 var (
 	comment  = regexp.MustCompile(`(?m)^\s*#.*\n`)
-	hostname = regexp.MustCompile(`[a-z0-9]\.[a-z]{2,}|resolve_handles`)
+	hostname = regexp.MustCompile(`[a-z0-9]\.[a-z]{2,}`)
 )
 
 // onLoopback moves Caddyfile.example to loopback. It fails if the example names
@@ -25,6 +25,7 @@ func onLoopback(example string, p places) (string, error) {
 	moves := []string{
 		"{\n\thydrant {", "{\nadmin " + p.control + "\ndefault_bind 127.0.0.1\nskip_install_trust\nauto_https off\n\thydrant {",
 		"seed https://bsky.network", "seed " + p.seed + "\nplc " + p.plc + "\nallow_private_hosts",
+		"resolve_handles", "resolve_handles " + p.dns,
 		"*.host.bsky.network", livenet.LargeHosts,
 		"relay.example.com {", p.site + " {\n" + p.tls,
 	}

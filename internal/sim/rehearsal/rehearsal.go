@@ -23,6 +23,7 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/network/compare"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/livenet"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/process"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simdns"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 )
 
@@ -62,6 +63,7 @@ type Result struct {
 type run struct {
 	Plan
 	net     *livenet.Network
+	dns     *simdns.Server
 	caddy   *process.Caddy
 	url     string
 	traffic *livenet.Traffic
@@ -69,8 +71,9 @@ type run struct {
 
 // Run carries out a plan with a Caddy that has not been started, and leaves it stopped.
 func Run(caddy *process.Caddy, plan Plan) (*Result, error) {
-	r := &run{Plan: plan, net: livenet.New(plan.Shape), caddy: caddy}
+	r := &run{Plan: plan, net: livenet.New(plan.Shape), dns: simdns.Start(), caddy: caddy}
 	defer r.net.Close()
+	defer r.dns.Close()
 	err := r.start()
 	if caddy.Process != nil {
 		defer caddy.Kill()
@@ -97,7 +100,7 @@ func Run(caddy *process.Caddy, plan Plan) (*Result, error) {
 func (r *run) start() error {
 	var (
 		c   = r.caddy
-		p   = places{seed: r.net.Seed.URL(), plc: r.net.Directory.URL(), control: process.Address(c.Port + 1)}
+		p   = places{seed: r.net.Seed.URL(), plc: r.net.Directory.URL(), dns: r.dns.Address(), control: process.Address(c.Port + 1)}
 		err error
 	)
 	if p.site, p.tls, err = c.Secure(r.net.Authority.RootPEM(), r.net.Authority.IssuePEM(netip.MustParseAddr("127.0.0.1"))); err != nil {
