@@ -40,6 +40,7 @@ var scenarios = []scenario{
 	{name: "backfill", run: (*bench).backfill},
 	{name: "channel", run: (*bench).channel},
 	{name: "cluster", run: (*bench).cluster},
+	{name: "bulk", run: (*bench).bulk},
 	{name: "bigrepo", run: (*bench).bigRepo, long: true},
 	{name: "bigindex", run: (*bench).bigIndex, long: true},
 	{name: "replay", run: (*bench).replay, long: true},

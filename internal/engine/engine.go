@@ -61,6 +61,7 @@ type Engine struct {
 	group   *task.Group
 	notices chan api.Notice
 	rates   rates
+	hosts   hostList
 	// current is the oldest attached configuration, which is the one in force.
 	current atomic.Pointer[Options]
 	indexed atomic.Bool

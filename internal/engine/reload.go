@@ -142,9 +142,8 @@ func (e *Engine) apply(o *Options) (err error) {
 			Accepted: func() { e.pipeline.Count(nil, "", nil) }, Paused: func() bool { return !e.Ingestion().Firehose },
 			AwaitShared: e.awaitShared, SharedProblem: e.sharedProblem,
 		}
-		e.node.Store(node)
 		e.link = task.NewGroup(context.Background(), e.Log)
-		e.link.Keep(func(ctx context.Context) { o.Link.Run(ctx, node) })
+		e.startLink(o.Link, node)
 	}
 	e.linkKey = key
 	return errors.Join(err, sharingErr)

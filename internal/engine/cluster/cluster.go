@@ -9,6 +9,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/engine/cluster/query"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/eventlog"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task/timing"
@@ -22,6 +23,12 @@ type Link interface {
 	Key() string
 	// Run works until ctx ends, recovering from failures by itself.
 	Run(ctx context.Context, node *Node)
+}
+
+// Joiner is a Link that can also carry queries between the nodes.
+type Joiner interface {
+	// Join runs node.Peers on a bus until ctx ends, recovering from failures by itself.
+	Join(ctx context.Context, node *Node)
 }
 
 // Node is the engine as a link sees it.
@@ -41,6 +48,8 @@ type Node struct {
 	AwaitShared func(context.Context) error
 	// SharedProblem says why the shared settings are out of reach, or is nil.
 	SharedProblem func() error
+	// Peers is nil without the control option.
+	Peers *query.Peers
 
 	mu    sync.Mutex
 	stats api.ClusterStats
@@ -56,8 +65,11 @@ func (n *Node) Report(edit func(*api.ClusterStats)) {
 // Stats returns what has been reported.
 func (n *Node) Stats() *api.ClusterStats {
 	n.mu.Lock()
-	defer n.mu.Unlock()
 	stats := n.stats
+	n.mu.Unlock()
+	if n.Peers != nil {
+		stats.Nodes, stats.Uncovered = n.Peers.Describe()
+	}
 	if problem := n.SharedProblem(); problem != nil && stats.Error == "" {
 		stats.Error = problem.Error()
 	}

@@ -47,7 +47,7 @@ func (c *call) getRepo() error {
 	if err != nil {
 		return err
 	}
-	repo, err := c.engine.Repo(did)
+	repo, err := c.engine.FindRepo(c.r.Context(), did)
 	if err != nil {
 		return err
 	}

@@ -26,7 +26,6 @@ type Handler struct {
 	engine           *engine.Engine
 	requests, crawls *perkey.Limiter[string]
 	listings         task.Slots
-	hosts            hostList
 	passing          passing
 }
 
@@ -35,7 +34,7 @@ func New(e *engine.Engine) *Handler {
 	return &Handler{
 		engine: e, requests: perkey.NewLimiter[string](requestEvery, requestBurst), crawls: perkey.NewLimiter[string](crawlEvery, crawlBurst),
 		listings: make(task.Slots, max(runtime.GOMAXPROCS(0)/coresPerListing, 1)),
-		hosts:    hostList{ingest: e.Ingest}, passing: passing{byClient: map[string]int{}},
+		passing:  passing{byClient: map[string]int{}},
 	}
 }
 
@@ -96,7 +95,7 @@ func MayServe(path string) bool {
 // Serve answers a request from clientIP, and reports false if its path is not a route.
 func (h *Handler) Serve(w http.ResponseWriter, r *http.Request, clientIP string) bool {
 	rt, ok := routes[r.URL.Path]
-	if h.engine.Options().Sources.IsMirror && syncMethod.MatchString(r.URL.Path) && (!ok || rt.method != "") {
+	if h.engine.Options().Sources.IsMirror && syncMethod.MatchString(r.URL.Path) && (!ok || rt.method != "") && !h.answersForCluster(r.URL.Path) {
 		rt, ok = route{serve: (*call).passUpstream}, true
 	}
 	if !ok {

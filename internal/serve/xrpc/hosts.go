@@ -15,17 +15,10 @@ func (c *call) listHosts() error {
 		return err
 	}
 	return inTurn(c, func() (api.HostPage, error) {
-		page, hosts := api.HostPage{Hosts: []api.Host{}}, c.hosts.all()
-		from, _ := findHost(hosts, after+"\x00")
-		for _, host := range hosts[from:] {
-			if len(page.Hosts) == limit {
-				page.Cursor = cursorAfter(page.Hosts[limit-1].Hostname)
-				break
-			}
-			host.Reason = ""
-			page.Hosts = append(page.Hosts, host)
-		}
-		return page, nil
+		return asking(c, func(ctx context.Context) (api.HostPage, error) {
+			hosts, until, err := c.engine.ListHosts(ctx, after, limit)
+			return api.HostPage{Paged: api.Paged{Cursor: cursorAfter(until)}, Hosts: hosts}, err
+		})
 	})
 }
 
@@ -34,12 +27,12 @@ func (c *call) getHostStatus() error {
 	if err != nil {
 		return err
 	}
-	hosts := c.hosts.all()
-	if i, found := findHost(hosts, e.Host); found {
-		return httpio.OK(c.W, hosts[i])
+	host, err := asking(c, func(ctx context.Context) (*api.Host, error) { return c.engine.Host(ctx, e.Host) })
+	if err != nil {
+		return err
 	}
-	if c.engine.Ingest.Banned(e.Host) {
-		return httpio.OK(c.W, api.Host{Hostname: e.Host, Status: api.HostBanned, Reason: "banned on this relay"})
+	if host != nil {
+		return httpio.OK(c.W, host)
 	}
 	return api.Errorf(http.StatusNotFound, "HostNotFound", "this relay does not read %s", e.Host)
 }
@@ -70,7 +63,7 @@ func (c *call) requestCrawl() error {
 	if err := c.engine.Ingest.RequestCrawl(ctx, e); err != nil {
 		return err
 	}
-	c.hosts.admit(e.Host)
+	c.engine.HostAdded(e.Host)
 	return httpio.OK(c.W, struct{}{})
 }
 

@@ -1,6 +1,7 @@
 package xrpc
 
 import (
+	"context"
 	"errors"
 	"net/http"
 
@@ -9,66 +10,64 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api/httpio"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/identity"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/network/outbound"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/engine/cluster/query"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/network/resolver"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
 )
 
+// acrossCluster has the routes that, with the control option, any node answers for all.
+var acrossCluster = map[string]bool{
+	syncPrefix + "listHosts": true, syncPrefix + "getHostStatus": true, syncPrefix + "listRepos": true,
+	syncPrefix + "getRepoStatus": true, syncPrefix + "getLatestCommit": true, syncPrefix + "getRepo": true,
+	syncPrefix + "requestCrawl": true,
+}
+
+func (h *Handler) answersForCluster(path string) bool {
+	return acrossCluster[path] && h.engine.Clustered()
+}
+
+// asking runs a query of the engine. In a cluster that waits for other nodes, so a client may have only so many.
+func asking[Result any](c *call, ask func(context.Context) (Result, error)) (none Result, _ error) {
+	if c.engine.Clustered() {
+		if !c.passing.enter(c.Client) {
+			return none, c.tooMany()
+		}
+		defer c.passing.leave(c.Client)
+	}
+	ctx, cancel := c.context()
+	defer cancel()
+	return ask(ctx)
+}
+
 func (c *call) listRepos() error {
-	after, limit, err := c.page(500, 1000)
+	after, limit, err := c.page(500, query.MaxPage)
 	if err != nil {
 		return err
 	}
-	return inTurn(c, func() (api.RepoPage, error) { return repoPage(c.engine.Journal.Accounts, syntax.DID(after), limit) })
-}
-
-func repoPage(accounts *account.Table, after syntax.DID, limit int) (api.RepoPage, error) {
-	page := api.RepoPage{Repos: []api.ListedRepo{}}
-	// An account with no commit yet is left out, so a page may need a second look.
-	for last, rounds := after, 0; rounds < 10; rounds++ {
-		dids, err := accounts.DIDs(last, limit+1)
-		if err != nil {
-			return page, err
-		}
-		for _, did := range dids {
-			a, err := accounts.Get(did)
-			if err != nil {
-				return page, err
-			}
-			if a.Rev != "" {
-				if len(page.Repos) == limit {
-					return page, nil
-				}
-				s := a.Standing()
-				page.Repos = append(page.Repos, api.ListedRepo{DID: string(did), Head: a.Head.String(), Rev: string(a.Rev), Active: new(!s.Inactive), Status: s.Status})
-			}
-			last, page.Cursor = did, cursorAfter(did)
-		}
-		if len(dids) <= limit {
-			page.Cursor = ""
-			break
-		}
-	}
-	return page, nil
+	return inTurn(c, func() (api.RepoPage, error) {
+		return asking(c, func(ctx context.Context) (api.RepoPage, error) {
+			repos, until, err := c.engine.ListRepos(ctx, after, limit)
+			return api.RepoPage{Paged: api.Paged{Cursor: cursorAfter(until)}, Repos: repos}, err
+		})
+	})
 }
 
 // account returns the account that the did parameter names.
-func (c *call) account() (syntax.DID, account.Account, error) {
+func (c *call) account(kind query.Kind) (syntax.DID, *query.Account, error) {
 	did, err := httpio.DID("did", c.Query.Get("did"))
 	if err != nil {
-		return "", account.Account{}, err
+		return "", nil, err
 	}
-	a, err := c.engine.Journal.Accounts.Get(did)
-	if err == nil && !a.Known {
+	a, err := asking(c, func(ctx context.Context) (*query.Account, error) { return c.engine.Account(ctx, did, kind) })
+	if err == nil && a == nil {
 		err = repoNotFound(did)
 	}
 	return did, a, err
 }
 
-func (c *call) activeAccount() (syntax.DID, account.Account, error) {
-	did, a, err := c.account()
-	if s := a.Standing(); err == nil && s.Inactive {
-		err = api.RepoError(string(did), s.Status)
+func (c *call) activeAccount(kind query.Kind) (syntax.DID, *query.Account, error) {
+	did, a, err := c.account(kind)
+	if err == nil && a.Inactive {
+		err = api.RepoError(string(did), a.Status)
 	}
 	return did, a, err
 }
@@ -77,21 +76,24 @@ func repoNotFound(did syntax.DID) error {
 	return api.Errorf(http.StatusNotFound, "RepoNotFound", "this relay has no repository for %s", did)
 }
 
+func unresolved(did syntax.DID) error {
+	return api.Errorf(http.StatusBadGateway, "UpstreamFailure", "%s cannot be resolved at present", did)
+}
+
 func (c *call) getRepoStatus() error {
-	did, a, err := c.account()
+	did, a, err := c.account(query.OfAccount)
 	if err != nil {
 		return err
 	}
-	s := a.Standing()
-	status := api.RepoStatus{DID: string(did), Active: !s.Inactive, Status: s.Status}
+	status := api.RepoStatus{DID: string(did), Active: !a.Inactive, Status: a.Status}
 	if status.Active {
-		status.Rev = string(a.Rev)
+		status.Rev = a.Rev
 	}
 	return httpio.OK(c.W, status)
 }
 
 func (c *call) getLatestCommit() error {
-	did, a, err := c.activeAccount()
+	did, a, err := c.activeAccount(query.OfAccount)
 	if err != nil {
 		return err
 	}
@@ -101,22 +103,20 @@ func (c *call) getLatestCommit() error {
 	return httpio.OK(c.W, struct {
 		CID string `json:"cid"`
 		Rev string `json:"rev"`
-	}{a.Head.String(), string(a.Rev)})
+	}{a.Head, a.Rev})
 }
 
 func (c *call) getRepo() error {
-	did, _, err := c.activeAccount()
-	if err != nil {
+	did, a, err := c.activeAccount(query.OfLocation)
+	switch {
+	case err != nil:
 		return err
-	}
-	id, err := c.identity(did)
-	if err != nil {
-		return err
-	}
-	if id.PDS.Host == "" {
+	case a.Unresolved:
+		return unresolved(did)
+	case a.RepoURL == "":
 		return repoNotFound(did)
 	}
-	target := outbound.RepoURL(id.PDS, did)
+	target := a.RepoURL
 	if since := c.Query.Get("since"); since != "" {
 		if _, err := syntax.ParseTID(since); err != nil {
 			return api.Invalid("since must be a rev")
@@ -140,7 +140,7 @@ func (c *call) identity(did syntax.DID) (identity.Identity, error) {
 		return id, repoNotFound(did)
 	}
 	if err != nil {
-		return id, api.Errorf(http.StatusBadGateway, "UpstreamFailure", "%s cannot be resolved at present", did)
+		return id, unresolved(did)
 	}
 	return id, nil
 }

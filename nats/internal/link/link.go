@@ -30,6 +30,31 @@ type Settings struct {
 	Control string
 }
 
+func (s *Settings) dial(options ...nats.Option) (*nats.Conn, error) {
+	options = append(options, nats.Name("caddy-hydrant"), nats.FlusherTimeout(requestTimeout))
+	if s.Credentials != "" {
+		options = append(options, nats.UserCredentials(s.Credentials))
+	}
+	if s.NKey != "" {
+		option, err := nats.NkeyOptionFromSeed(s.NKey)
+		if err != nil {
+			return nil, fmt.Errorf("reading nkey: %w", err)
+		}
+		options = append(options, option)
+	}
+	if s.CA != "" {
+		options = append(options, nats.RootCAs(s.CA))
+	}
+	if s.Cert != "" {
+		options = append(options, nats.ClientCert(s.Cert, s.Key))
+	}
+	conn, err := nats.Connect(s.URLs, options...)
+	if err != nil {
+		return nil, fmt.Errorf("connecting: %w", err)
+	}
+	return conn, nil
+}
+
 // link is what publishing and mirroring share: one connection, and reporting.
 type link struct {
 	*cluster.Node
@@ -59,30 +84,13 @@ func (l *link) keep(ctx context.Context, session func(context.Context) error) {
 func (l *link) connected(ctx context.Context, session func(context.Context) error) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	options := []nats.Option{
-		nats.Name("caddy-hydrant"), nats.NoReconnect(), nats.PingInterval(5 * time.Second), nats.FlusherTimeout(requestTimeout),
-		nats.WriteBufferSize(256 << 10), nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { cancel(err) }),
+	conn, err := l.dial(
+		nats.NoReconnect(), nats.PingInterval(5*time.Second), nats.WriteBufferSize(256<<10),
+		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { cancel(err) }),
 		nats.ClosedHandler(func(c *nats.Conn) { cancel(cmp.Or(c.LastError(), nats.ErrConnectionClosed)) }),
-	}
-	if l.Credentials != "" {
-		options = append(options, nats.UserCredentials(l.Credentials))
-	}
-	if l.NKey != "" {
-		option, err := nats.NkeyOptionFromSeed(l.NKey)
-		if err != nil {
-			return fmt.Errorf("reading nkey: %w", err)
-		}
-		options = append(options, option)
-	}
-	if l.CA != "" {
-		options = append(options, nats.RootCAs(l.CA))
-	}
-	if l.Cert != "" {
-		options = append(options, nats.ClientCert(l.Cert, l.Key))
-	}
-	conn, err := nats.Connect(l.URLs, options...)
+	)
 	if err != nil {
-		return fmt.Errorf("connecting: %w", err)
+		return err
 	}
 	defer conn.Close()
 	l.conn = conn

@@ -149,7 +149,10 @@ func (r *rig) publisher(w *wire, control string) *cluster.Node {
 	require.NoError(r, err)
 	waits := timing.Default()
 	waits.Retry, waits.Tick, waits.Request = 20*time.Millisecond, 20*time.Millisecond, time.Second/2
-	node := &cluster.Node{DB: db, Events: j.Log, Accounts: j.Accounts, Timing: waits, Log: zap.NewNop()}
+	node := &cluster.Node{
+		DB: db, Events: j.Log, Accounts: j.Accounts, Timing: waits, Log: zap.NewNop(),
+		AwaitShared: func(context.Context) error { return nil }, SharedProblem: func() error { return nil },
+	}
 	group, urls := task.NewGroup(context.Background(), node.Log), w.listen(r)
 	group.Go(func(ctx context.Context) {
 		link.Publish(ctx, node, link.Settings{URLs: urls, Stream: "S", Replicas: len(r.servers), Control: control})

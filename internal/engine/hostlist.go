@@ -1,4 +1,4 @@
-package xrpc
+package engine
 
 import (
 	"cmp"
@@ -19,8 +19,6 @@ const (
 
 // hostList is the direct PDSes, as they were a moment ago.
 type hostList struct {
-	ingest *ingest.Ingester
-
 	mu      sync.Mutex
 	hosts   []api.Host
 	expires time.Time
@@ -28,14 +26,14 @@ type hostList struct {
 
 // all returns the hosts by name, and the result must not be changed. A host
 // with two sources appears once, as the one that is connected.
-func (l *hostList) all() []api.Host {
+func (l *hostList) all(in *ingest.Ingester) []api.Host {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	now := time.Now()
 	if now.Before(l.expires) {
 		return l.hosts
 	}
-	sources := l.ingest.Sources("")
+	sources := in.Sources("")
 	l.hosts, l.expires = nil, now.Add(min(time.Duration(len(sources))*agePerSource, maxListAge))
 	for _, s := range sources {
 		if !s.IsPDS {
@@ -51,8 +49,9 @@ func (l *hostList) all() []api.Host {
 	return l.hosts
 }
 
-// admit makes sure that a host which has just been added is listed.
-func (l *hostList) admit(name string) {
+// HostAdded makes sure that a host which has just been added is listed.
+func (e *Engine) HostAdded(name string) {
+	l := &e.hosts
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if _, listed := findHost(l.hosts, name); !listed {
