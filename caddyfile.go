@@ -182,7 +182,7 @@ func (o *option) setters(a *App) map[string]func() error {
 			return nil
 		}),
 		"index": flag(new(bool)), "index mode": text(&ix.Mode), "index only_tracked": flag(&ix.OnlyTracked),
-		"index signals": list(&ix.Signals), "index collections": list(&ix.Collections),
+		"index signals": list(&ix.Signals), "index collections": list(&ix.Collections), "index backfill": text(&ix.Backfill),
 		"index excludes": list(&ix.Excludes), "index crawler": list(&ix.Crawler), "index backlinks": flag(&ix.Backlinks),
 	}
 }

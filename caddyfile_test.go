@@ -99,6 +99,7 @@ func TestBadOptionsNameThemselvesAndTheirLine(t *testing.T) {
 		"index {\nsignals posts #\n}":                      "index: signals:",
 		"index {\ncollections *.* #\n}":                    "index: collections:",
 		"index {\nmode all #\n}":                           "index: mode:",
+		"index {\nbackfill some #\n}":                      "index: backfill: \"some\" is not auto, full or sparse",
 		"index {\nexcludes alice #\n}":                     "index: excludes:",
 		"index {\ncrawler guess::a.test #\n}":              "index: crawler:",
 		"index {\nwebhook a.test #\n}":                     "index: webhook: must be a URL",

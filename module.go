@@ -147,6 +147,10 @@ type Index struct {
 	// by_collection. Default: by_collection under filter, list_repos under full.
 	Crawler []string `json:"crawler,omitempty"`
 
+	// How an account's past is fetched: "full" asks for its export, "sparse" for
+	// the wanted collections alone, and "auto" for whichever is cheaper. Default: auto.
+	Backfill string `json:"backfill,omitempty"`
+
 	// Verifies and serves only tracked accounts, and commits that touch a signal.
 	OnlyTracked bool `json:"only_tracked,omitempty"`
 

@@ -241,6 +241,9 @@ func (ix *Index) parse(share shard.Shard) (*engine.IndexOptions, error) {
 			return nil, fmt.Errorf("index: webhook: %w", err)
 		}
 	}
+	if o.Backfill, err = crawler.ParseStrategy(ix.Backfill); err != nil {
+		return nil, fmt.Errorf("index: backfill: %w", err)
+	}
 	for _, item := range items(ix.Crawler...) {
 		source, err := crawler.ParseLister(item)
 		if err != nil {
