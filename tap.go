@@ -77,6 +77,9 @@ func (h *TapHandler) ServeHTTP(w http.ResponseWriter, r *http.Request, _ caddyht
 	if err == nil {
 		err = h.app.awaitStart(r.Context())
 	}
+	if err == nil {
+		err = h.app.engine.AwaitSettings(r.Context())
+	}
 	if err != nil {
 		tap.Fail(w, r, err)
 		return nil

@@ -140,7 +140,7 @@ func (e *Engine) apply(o *Options) (err error) {
 		node := &cluster.Node{
 			DB: e.DB, Events: e.Journal.Log, Accounts: e.Journal.Accounts, Timing: e.Timing, Log: e.Log, Notify: e.queueNotice,
 			Accepted: func() { e.pipeline.Count(nil, "", nil) }, Paused: func() bool { return !e.Ingestion().Firehose },
-			AwaitShared: e.awaitShared, SharedProblem: e.sharedProblem,
+			AwaitShared: e.awaitShared, SharedProblem: e.sharedProblem, IsTold: e.isTold, NoteTold: e.noteTold,
 		}
 		e.link = task.NewGroup(context.Background(), e.Log)
 		e.startLink(o.Link, node)

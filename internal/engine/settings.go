@@ -26,6 +26,7 @@ func (e *Engine) newAppliers() setting.Appliers {
 	e.pipeline.Handle(appliers, e.announces)
 	pauseSetting.Handle(appliers, e.applyPause)
 	revCommand.Handle(appliers, e.applyResetRev)
+	toldSetting.Handle(appliers, func(context.Context, *setting.Setting, *int64) error { return nil })
 	return appliers
 }
 

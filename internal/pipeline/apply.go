@@ -107,6 +107,12 @@ func (p *Pipeline) applyAccount(c *journal.Change, ev *event, v *verdict) error 
 		if err := p.place(c, ev, v); err != nil {
 			return err
 		}
+		// A twin throttled the account then, and has announced its admission in place of this.
+		if peers := p.peers.Load(); c.Counted() && c.Stored.Rev == "" && !c.Stored.Throttled && peers.withheld(ev) {
+			c.Missed = true
+			c.Announce(peers.admittedAt(ev.DID, c.Host, announceTime(ev)))
+			return errAbsent
+		}
 	}
 	// A copy is forwarded too, if it is the word of the last authority to give way.
 	if now := c.Standing(); now == said && (v.refusal == nil || now != told) {

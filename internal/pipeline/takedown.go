@@ -34,6 +34,14 @@ func (t Takedown) then(down bool, atUS int64) Takedown {
 	return Takedown{FromUS: t.FromUS, UntilUS: atUS}
 }
 
+// Date is that of the announcement of a word that was written at the given time.
+func (t Takedown) Date(written time.Time) time.Time {
+	if dated := cmp.Or(t.UntilUS, t.FromUS); dated != 0 {
+		return time.UnixMicro(dated)
+	}
+	return written
+}
+
 // EditTakedown withholds an account, or restores it from the operator's takedown and from every relay's.
 func EditTakedown(did syntax.DID, down bool) setting.Edit {
 	return func(current *setting.Setting, atUS int64) (setting.Setting, bool) {
@@ -66,8 +74,8 @@ func (p *Pipeline) takeDown(did syntax.DID, t *Takedown, written time.Time, anno
 	}
 	p.peers.Load().noteTakedown(did, t)
 	return p.changeStatusAt(did, announce, func(c *journal.Change) (at time.Time) {
-		if dated := cmp.Or(t.UntilUS, t.FromUS); c.TakenDown != t.Down && dated != 0 {
-			written = time.UnixMicro(dated)
+		if c.TakenDown != t.Down {
+			written = t.Date(written)
 		}
 		c.Missed = c.Missed || announce && c.TakenDown != t.Down && c.Rev != ""
 		if c.TakenDown = t.Down; !t.Down {

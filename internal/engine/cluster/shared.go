@@ -119,6 +119,13 @@ func (s *Shared) Known() []setting.Setting {
 	return slices.Collect(maps.Values(s.known))
 }
 
+// Get returns a key's latest setting, which is a deletion if there is none.
+func (s *Shared) Get(id setting.ID) setting.Setting {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.known[nameOf(id)]
+}
+
 // Problem says why the settings may be behind the cluster's, or is nil.
 func (s *Shared) Problem() error {
 	s.mu.Lock()

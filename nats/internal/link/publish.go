@@ -100,8 +100,12 @@ func (p *publisher) session(ctx context.Context) error {
 			return err
 		}
 		for batch := range slices.Chunk(entries, maxInFlight) {
-			if err := p.publish(ctx, batch); err != nil {
+			untold := slices.DeleteFunc(slices.Clone(batch), p.IsTold)
+			if err := p.publish(ctx, untold); err != nil {
 				return err
+			}
+			if err := p.NoteTold(ctx, untold); err != nil && ctx.Err() == nil {
+				p.Log.Warn("a twin that returns late may announce a takedown again", zap.Error(err))
 			}
 			p.position.Store(batch[len(batch)-1].Seq)
 		}
