@@ -36,7 +36,7 @@ func validate(t *testing.T, config []byte) error {
 }
 
 func TestEveryOptionHasItsJSONForm(t *testing.T) {
-	for _, golden := range []string{"everything", "network", "tap"} {
+	for _, golden := range []string{"everything", "network", "tap", "control"} {
 		clean := string(fixture.Read(t, "testdata/config/"+golden+".caddyfile"))
 		want := `{"apps": {"hydrant": ` + string(fixture.Read(t, "testdata/config/"+golden+".json")) + "}}"
 		for name, text := range map[string]string{
@@ -110,6 +110,8 @@ func TestBadOptionsNameThemselvesAndTheirLine(t *testing.T) {
 		"publish nats #":                                   "must be a URL",
 		"publish nats a.test {\nreplicas 9 #\n}":           "replicas",
 		"mirror nats a.test {\nreplicas 1 #\n}":            "unknown option \"replicas\"",
+		"mirror nats a.test {\ncontrol a.* #\n}":           "control:",
+		"publish nats a.test {\ncontrol #\n}":              "control: takes one value",
 		"mirror nats a.test {\nstream a.b #\n}":            "stream:",
 	} {
 		_, err := adapt("{\nhydrant {\n" + lines + "\n}\n}")

@@ -124,4 +124,10 @@ func (e *Engine) sharedProblem() error {
 	return nil
 }
 
-func (e *Engine) clusterHost(context.Context, string) *api.Host { return nil }
+// clusterHost is nil also if the cluster cannot tell, since the host is then checked like a new one.
+func (e *Engine) clusterHost(ctx context.Context, name string) *api.Host {
+	if host, err := e.Host(ctx, name); err == nil && host != nil && host.Status != api.HostBanned {
+		return host
+	}
+	return nil
+}
