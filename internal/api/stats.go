@@ -86,6 +86,8 @@ type IndexStats struct {
 	WrittenBytes int64 `json:"written_bytes"`
 	// Migrating is set while a version 1 index is being copied, and Records counts those done.
 	Migrating bool `json:"migrating"`
+	// Backlinks is absent unless they are kept.
+	Backlinks *LinkStats `json:"backlinks,omitempty"`
 }
 
 // ClusterStats describes the link to a cluster.

@@ -99,7 +99,7 @@ func (e *Engine) apply(o *Options) (err error) {
 		err = e.index.Configure(o.Index.Filter)
 	}
 	if running := e.indexed.Swap(o.Index != nil && e.index.Filter() != nil); e.indexed.Load() {
-		if !running {
+		if e.index.KeepLinks(o.Index.Backlinks); !running {
 			e.startIndex()
 		}
 		e.crawler.SetStrategy(o.Index.Backfill)

@@ -60,6 +60,12 @@ type Index struct {
 	scopeChanged      task.Signal
 	choiceMu          sync.Mutex
 
+	// linksWanted is what the configuration says, which the store follows.
+	linksWanted atomic.Bool
+	tallyRule   tallyRule
+	veil        veil
+	takedowns   takedowns
+
 	// fetching holds the DIDs that are being downloaded.
 	fetching sync.Map
 	// signalled holds when an untracked account last touched a signal.
@@ -74,7 +80,7 @@ type Index struct {
 // New returns an index that needs Configure before any other use.
 func New(deps *Deps) *Index {
 	return &Index{
-		deps: deps, ready: make(chan struct{}),
+		deps: deps, ready: make(chan struct{}), tallyRule: defaultTallyRule,
 		signalled: perkey.Recent[syntax.DID, time.Time](), numbers: perkey.Recent[string, uint32](),
 	}
 }
@@ -91,7 +97,9 @@ func (ix *Index) Start() {
 			return
 		}
 		group.Keep(func(ctx context.Context) { ix.persist(ctx, "indexing", ix.readLog) })
-		for _, chore := range []func(context.Context) error{ix.checkpoint, ix.reflect, ix.runSweep, ix.finishRepublishing, ix.scrub} {
+		for _, chore := range []func(context.Context) error{
+			ix.checkpoint, ix.reflect, ix.runSweep, ix.finishRepublishing, ix.scrub, ix.buildLinks, ix.settleLinks,
+		} {
 			group.Every(ix.deps.Timing.Tick, func(ctx context.Context) {
 				if err := chore(ctx); err != nil {
 					ix.deps.Log.Debug("upkeep of the index failed; retrying", zap.Error(err))
@@ -184,6 +192,6 @@ func (ix *Index) Stats() *api.IndexStats {
 		Repos: s.Repos, Records: s.Records, Queued: s.Queued[Urgent] + s.Queued[Crawled], HeadID: s.LastID,
 		Lag:        max(log.Head().Seq-max(ix.position.Load(), s.Position, log.Oldest()-1), 0),
 		Backfilled: ix.backfilled.Load(), Failures: ix.failures.Load(), SkippedRecords: ix.skipped.Load(),
-		Bytes: ix.store.Size(), WrittenBytes: ix.store.Written(), Migrating: s.Migration != nil,
+		Bytes: ix.store.Size(), WrittenBytes: ix.store.Written(), Migrating: s.Migration != nil, Backlinks: ix.linkStats(&s),
 	}
 }

@@ -40,10 +40,25 @@ const (
 	recordSpace space = 'r'
 	// An id: its event.
 	eventSpace space = 's'
+
+	// A topic, a record key and a repo: nothing.
+	linkSpace space = 't'
+	// A large topic: the number of its tally. That number: the tally.
+	topicSpace space = 'u'
+	tallySpace space = 'v'
+	// A tally's number, a repo and a record key: nothing.
+	linkerSpace space = 'w'
+	// A repo and a tally's number: how many of its links are the repo's.
+	shareSpace space = 'x'
+	// A repo whose links are withheld, or lately were: its cover.
+	coverSpace space = 'y'
 )
 
+// linkSpaces returns the range of all keys that concern links.
+func linkSpaces() (start, end []byte) { return linkSpace.all(), kv.After(coverSpace.all()) }
+
 // hotSpaces are read for each commit.
-var hotSpaces = []byte{byte(repoSpace), byte(countSpace)}
+var hotSpaces = []byte{byte(repoSpace), byte(countSpace), byte(topicSpace), byte(tallySpace)}
 
 func (s space) all() []byte { return []byte{byte(s)} }
 
@@ -117,6 +132,9 @@ func (t *txn) number(r *repo) uint32 {
 		t.LastRepo++
 		r.number = t.LastRepo
 		t.Put(didSpace.number(r.number), []byte(r.did))
+		if t.linking != nil {
+			t.linking.numbered = append(t.linking.numbered, r.did)
+		}
 	}
 	return r.number
 }

@@ -76,6 +76,7 @@ func (ix *Index) load() (err error) {
 		}
 		ix.current.Store(&s)
 		ix.lanes.load(tx)
+		ix.loadCovers(tx)
 		return err
 	})
 }
@@ -149,6 +150,9 @@ func (ix *Index) prepare(ctx context.Context) error {
 // reflect brings the store in line with the database, which is written first.
 func (ix *Index) reflect(ctx context.Context) error {
 	if err := ix.reflectFilter(); err != nil {
+		return err
+	}
+	if err := ix.reflectLinks(); err != nil {
 		return err
 	}
 	return ix.reflectChoices(ctx)

@@ -136,6 +136,15 @@ func (ix *Index) ListRecords(did syntax.DID, collection syntax.NSID, cursor stri
 	return page, err
 }
 
+// CountRecords returns how many records of a collection the index holds for the account.
+func (ix *Index) CountRecords(did syntax.DID, collection syntax.NSID) (n int64, err error) {
+	err = ix.viewRepo(did, func(tx *kv.Tx, r *repo) error {
+		n = intIn(tx.Get(shelf{r.number, ix.collectionNumber(tx, string(collection))}.key(countSpace)))
+		return nil
+	})
+	return n, err
+}
+
 // Collections returns the collections of which the index holds a record for the account, in the order of its tree.
 func (ix *Index) Collections(did syntax.DID) ([]string, error) {
 	collections := []string{}

@@ -92,11 +92,12 @@ func (t *txn) change(r *repo, p place, old record, c content, rev syntax.TID, li
 }
 
 // replace is the only way in which a place changes, so whatever follows from
-// records is kept here: the one event of each place, the counts and the members.
+// records is kept here: the one event of each place, the counts, the members and the links.
 func (t *txn) replace(r *repo, p place, old, next record) {
+	t.relink(p, old.content, next.content)
 	t.retract(old.eventID)
 	if old.exists() {
-		t.tally(r, p, old, -1)
+		t.weigh(r, p, old, -1)
 		if !next.exists() {
 			t.Delete(p.key(recordSpace))
 		}
@@ -109,7 +110,7 @@ func (t *txn) replace(r *repo, p place, old, next record) {
 	}
 	t.scratch = next.encode(t.scratch[:0])
 	if next.exists() {
-		t.tally(r, p, next, +1)
+		t.weigh(r, p, next, +1)
 		t.Put(p.key(recordSpace), t.scratch)
 		t.putEvent(next.eventID, event{kind: eventRecord, place: p})
 	} else {
@@ -119,7 +120,7 @@ func (t *txn) replace(r *repo, p place, old, next record) {
 	}
 }
 
-func (t *txn) tally(r *repo, p place, rec record, sign int64) {
+func (t *txn) weigh(r *repo, p place, rec record, sign int64) {
 	r.records, r.bytes, t.Records = r.records+sign, r.bytes+sign*int64(len(rec.cbor)), t.Records+sign
 	t.count(r, p.shelf).is += sign
 }

@@ -46,6 +46,12 @@ func (ix *Index) scrub(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	// A link tells whoever guesses its subject what a record was about. They lie by subject, so all are rewritten.
+	if start, end := linkSpaces(); len(soiled) > 0 {
+		if err := ix.store.Compact(ctx, start, end); err != nil {
+			return err
+		}
+	}
 	for stretch, id := range soiled {
 		first := stretch * stretchRepos
 		if err := ix.store.Compact(ctx, recordSpace.number(first), kv.After(recordSpace.number(first+stretchRepos-1))); err != nil {

@@ -29,6 +29,8 @@ type state struct {
 	// ScrubbedMS is when the last scrub that finished began.
 	ScrubbedMS int64 `json:"scrubbed_ms"`
 
+	Links linkState `json:"links,omitzero"`
+
 	// Origin is that of the database's link, and Revision the one that the repos reflect.
 	Origin    int64      `json:"origin"`
 	Revision  int64      `json:"revision,omitempty"`
@@ -82,6 +84,7 @@ type txn struct {
 	counts   map[shelf]*count
 	moves    map[Lane]laneState
 	soiled   map[uint32]bool
+	linking  *linkChanges
 }
 
 // write runs fn in a transaction, which a crash may undo unless a sync follows.
@@ -93,13 +96,18 @@ func (ix *Index) write(fn func(*txn) error) error {
 			numbered: map[string]uint32{}, counts: map[shelf]*count{}, moves: map[Lane]laneState{}, soiled: map[uint32]bool{},
 		}
 		t.Position = max(t.Position, ix.position.Load())
+		if t.Links.On {
+			t.linking = &linkChanges{tallies: map[uint32]tally{}, covers: map[uint32]cover{}}
+		}
 		if err := fn(t); err != nil {
 			return err
 		}
 		t.saveCounts()
 		t.saveLanes()
 		t.saveSoiled()
+		t.saveLinks()
 		tx.Applied = func() {
+			t.applyLinks(was.Links)
 			ix.current.Store(new(t.state))
 			ix.skipped.Add(t.skipped)
 			ix.lanes.apply(t.moves)
@@ -142,6 +150,7 @@ func (t *txn) edit(did syntax.DID, change func(*repo) error) error {
 	if before.visible() && !r.visible() {
 		t.Withdrawn++
 	}
+	t.fitCover(&r)
 	t.save(&before, &r)
 	return nil
 }

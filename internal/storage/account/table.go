@@ -86,6 +86,8 @@ type Table struct {
 	counts    map[endpoint.ID]Counts
 	active    int64
 	takenDown map[syntax.DID]bool
+	// takedowns counts the changes of takenDown.
+	takedowns int64
 }
 
 // Open loads the counts and the takedowns.
@@ -153,6 +155,9 @@ func (t *Table) Put(did syntax.DID, before, after *Account) []byte {
 	defer t.mu.Unlock()
 	t.count(before, -1)
 	t.count(after, +1)
+	if before.TakenDown != after.TakenDown {
+		t.takedowns++
+	}
 	if delete(t.takenDown, did); after.TakenDown {
 		t.takenDown[did] = true
 	}
@@ -188,6 +193,13 @@ func (t *Table) IsTakenDown(did syntax.DID) bool {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	return t.takenDown[did]
+}
+
+// TakedownRevision changes whenever the answer of AllTakenDown does.
+func (t *Table) TakedownRevision() int64 {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return t.takedowns
 }
 
 // AllTakenDown returns the accounts that the operator took down, in order.
