@@ -68,6 +68,9 @@ func (w *witness) confirm(t *testing.T, n *node) {
 	}
 }
 
+// shuffled are the subjects of shuffle's records.
+var shuffled = []string{hitPost, otherPage, "did:web:third.test"}
+
 // shuffle commits a few changes among a few keys and values, so that they and whole trees recur.
 func shuffle(rng *rand.Rand, a *simnet.Account) simnet.Event {
 	var writes []simnet.Write
@@ -77,7 +80,7 @@ func shuffle(rng *rand.Rand, a *simnet.Account) simnet.Event {
 		if has[path] != "" && rng.IntN(2) == 0 {
 			writes = append(writes, simnet.Delete(path))
 		} else {
-			writes = append(writes, simnet.Put(path, fmt.Sprint(rng.IntN(3))))
+			writes = append(writes, simnet.Refer(path, shuffled[rng.IntN(3)], ""))
 		}
 	}
 	return a.Commit(writes...)
@@ -101,7 +104,7 @@ func TestIndexFollowsItsModelThroughCrashes(t *testing.T) {
 				}
 				return true
 			})
-			n := start(t, net, pds(host), indexing(everything))
+			n := start(t, net, pds(host), indexing(everything), backlinks)
 			var w witness
 			for range 150 {
 				a := accounts[rng.IntN(len(accounts))]
@@ -120,7 +123,7 @@ func TestIndexFollowsItsModelThroughCrashes(t *testing.T) {
 				case chance < 96:
 					w.saw(t, wholeStream(n, w.LastID))
 				default:
-					n = start(t, net, pds(host), indexing(everything), in(n.crash()))
+					n = start(t, net, pds(host), indexing(everything), backlinks, in(n.crash()))
 					w.confirm(t, n)
 				}
 			}
@@ -138,6 +141,11 @@ func TestIndexFollowsItsModelThroughCrashes(t *testing.T) {
 			w.saw(t, wholeStream(n, w.LastID))
 			w.Require(t, accounts...)
 			require.Equal(t, int64(records), n.Stats().Index.Records)
+			for _, subject := range shuffled {
+				for _, collection := range []string{things, things + ".sub", signal} {
+					require.Equal(t, testclient.Referrers(t, subject, collection, accounts...), n.Backlinks(subject, collection+":subject.uri"))
+				}
+			}
 		})
 	}
 }

@@ -84,6 +84,14 @@ var routes = map[string]route{
 	repoPrefix + "listRecords":           {http.MethodGet, indexed((*call).listRecords)},
 	repoPrefix + "describeRepo":          {http.MethodGet, indexed((*call).describeRepo)},
 	syncPrefix + "listReposByCollection": {http.MethodGet, indexed((*call).listReposByCollection)},
+
+	"/xrpc/systems.gaze.hydrant.countRecords":  {http.MethodGet, indexed((*call).countRecords)},
+	"/xrpc/systems.gaze.hydrant.describeRepo":  {http.MethodGet, indexed((*call).describeMiniRepo)},
+	"/xrpc/blue.microcosm.repo.getRecordByUri": {http.MethodGet, indexed((*call).getRecordByURI)},
+	"/xrpc/com.bad-example.repo.getUriRecord":  {http.MethodGet, indexed((*call).getRecordByURI)},
+	linksPrefix + "getBacklinks":               {http.MethodGet, indexed((*call).getBacklinks)},
+	linksPrefix + "getBacklinksCount":          {http.MethodGet, indexed((*call).getBacklinksCount)},
+	linksPrefix + "getBacklinkDids":            {http.MethodGet, indexed((*call).getBacklinkDIDs)},
 }
 
 // MayServe reports whether a path can be one of the routes, whatever the engine's role.

@@ -10,6 +10,7 @@ import (
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api/httpio"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/identity"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/network/handles"
 )
 
@@ -42,7 +43,12 @@ func lookUpError(name string, err error) error {
 
 // identifier reads a parameter that names an account: a DID, or with resolve_handles a handle.
 func (c *call) identifier(name string) (syntax.DID, error) {
-	value, r := strings.TrimSpace(c.Query.Get(name)), c.engine.Handles()
+	return c.identify(name, c.Query.Get(name))
+}
+
+// identify is identifier for one value.
+func (c *call) identify(name, value string) (syntax.DID, error) {
+	value, r := strings.TrimSpace(value), c.engine.Handles()
 	if r == nil || strings.HasPrefix(value, "did:") {
 		return httpio.DID(name, value)
 	}
@@ -109,13 +115,38 @@ func (c *call) resolveMiniDoc(r *handles.Resolver) error {
 	if err != nil {
 		return lookUpError("DidNotFound", err)
 	}
-	if id.PDS.Host == "" || id.Key.Multibase() == "" {
-		return api.Invalid("the document of %s names no PDS or no signing key", did)
+	doc, err := newMiniDoc(did, &id)
+	if err != nil {
+		return err
 	}
-	return httpio.OK(c.W, struct {
-		DID        syntax.DID `json:"did"`
-		Handle     string     `json:"handle"`
-		PDS        string     `json:"pds"`
-		SigningKey string     `json:"signing_key"`
-	}{did, id.Handle, id.PDS.HTTP(), id.Key.Multibase()})
+	return httpio.OK(c.W, doc)
+}
+
+type miniDoc struct {
+	DID        syntax.DID `json:"did"`
+	Handle     string     `json:"handle"`
+	PDS        string     `json:"pds"`
+	SigningKey string     `json:"signing_key"`
+}
+
+func newMiniDoc(did syntax.DID, id *identity.Identity) (miniDoc, error) {
+	if id.PDS.Host == "" || id.Key.Multibase() == "" {
+		return miniDoc{}, api.Invalid("the document of %s names no PDS or no signing key", did)
+	}
+	return miniDoc{did, id.Handle, id.PDS.HTTP(), id.Key.Multibase()}, nil
+}
+
+// verifiedHandle returns handle.invalid unless the account's handle has been checked both ways.
+func (c *call) verifiedHandle(did syntax.DID) syntax.Handle {
+	r := c.engine.Handles()
+	if r == nil {
+		return syntax.HandleInvalid
+	}
+	ctx, cancel := c.lookUpContext()
+	defer cancel()
+	id, err := r.Identify(ctx, c.Client, did)
+	if err != nil {
+		return syntax.HandleInvalid
+	}
+	return syntax.Handle(id.Handle)
 }

@@ -3,12 +3,14 @@ package xrpc
 import (
 	"cmp"
 	"net/http"
+	"strings"
 
 	indigo "github.com/bluesky-social/indigo/atproto/identity"
 	"github.com/bluesky-social/indigo/atproto/syntax"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api/httpio"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/identity"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
 )
 
@@ -34,8 +36,8 @@ func (c *call) collection() (syntax.NSID, error) {
 }
 
 // indexedRepo returns the account that is asked about, and says in a header if the index may not have all of it.
-func (c *call) indexedRepo(ix *index.Index) (syntax.DID, error) {
-	did, err := httpio.DID("repo", c.Query.Get("repo"))
+func (c *call) indexedRepo(ix *index.Index, name, value string) (syntax.DID, error) {
+	did, err := c.identify(name, value)
 	if err != nil {
 		return "", err
 	}
@@ -45,8 +47,8 @@ func (c *call) indexedRepo(ix *index.Index) (syntax.DID, error) {
 	return did, nil
 }
 
-func (c *call) repoAndCollection(ix *index.Index) (syntax.DID, syntax.NSID, error) {
-	did, err := c.indexedRepo(ix)
+func (c *call) repoAndCollection(ix *index.Index, name string) (syntax.DID, syntax.NSID, error) {
+	did, err := c.indexedRepo(ix, name, c.Query.Get(name))
 	if err != nil {
 		return "", "", err
 	}
@@ -55,7 +57,7 @@ func (c *call) repoAndCollection(ix *index.Index) (syntax.DID, syntax.NSID, erro
 }
 
 func (c *call) getRecord(ix *index.Index) error {
-	did, collection, err := c.repoAndCollection(ix)
+	did, collection, err := c.repoAndCollection(ix, "repo")
 	if err != nil {
 		return err
 	}
@@ -71,7 +73,7 @@ func (c *call) getRecord(ix *index.Index) error {
 }
 
 func (c *call) listRecords(ix *index.Index) error {
-	did, collection, err := c.repoAndCollection(ix)
+	did, collection, err := c.repoAndCollection(ix, "repo")
 	if err != nil {
 		return err
 	}
@@ -90,27 +92,87 @@ func (c *call) listRecords(ix *index.Index) error {
 	return httpio.OK(c.W, page)
 }
 
-func (c *call) describeRepo(ix *index.Index) error {
-	did, err := c.indexedRepo(ix)
+func (c *call) getRecordByURI(ix *index.Index) error {
+	uri, err := syntax.ParseATURI(strings.TrimSpace(c.Query.Get("at_uri")))
+	if err != nil || uri.RecordKey() == "" {
+		return api.Invalid("at_uri must be the AT URI of a record, not %.80q", c.Query.Get("at_uri"))
+	}
+	did, err := c.indexedRepo(ix, "the authority of at_uri", uri.Authority().String())
 	if err != nil {
 		return err
 	}
-	collections, err := ix.Collections(did)
+	record, err := ix.GetRecord(did, uri.Collection(), uri.RecordKey(), c.Query.Get("cid"))
 	if err != nil {
 		return err
 	}
-	id, err := c.identity(did)
+	return httpio.OK(c.W, record)
+}
+
+func (c *call) countRecords(ix *index.Index) error {
+	did, collection, err := c.repoAndCollection(ix, "identifier")
+	if err != nil {
+		return err
+	}
+	count, err := ix.CountRecords(did, collection)
 	if err != nil {
 		return err
 	}
 	return httpio.OK(c.W, struct {
-		Handle      string             `json:"handle"`
-		DID         string             `json:"did"`
-		Document    indigo.DIDDocument `json:"didDoc"`
-		Collections []string           `json:"collections"`
-		// Handles are not resolved here, so none is vouched for.
-		HandleIsCorrect bool `json:"handleIsCorrect"`
-	}{Handle: cmp.Or(id.Handle, string(syntax.HandleInvalid)), DID: string(did), Document: id.Document(did), Collections: collections})
+		Count int64 `json:"count"`
+	}{count})
+}
+
+// description is what both kinds of describeRepo tell.
+type description struct {
+	identity.Identity
+	did         syntax.DID
+	collections []string
+	// verified is the handle if it has been checked both ways, and otherwise handle.invalid.
+	verified syntax.Handle
+}
+
+func (c *call) describe(ix *index.Index, name string) (d description, err error) {
+	if d.did, err = c.indexedRepo(ix, name, c.Query.Get(name)); err != nil {
+		return d, err
+	}
+	if d.collections, err = ix.Collections(d.did); err != nil {
+		return d, err
+	}
+	if d.Identity, err = c.identity(d.did); err == nil {
+		d.verified = c.verifiedHandle(d.did)
+	}
+	return d, err
+}
+
+func (c *call) describeRepo(ix *index.Index) error {
+	d, err := c.describe(ix, "repo")
+	if err != nil {
+		return err
+	}
+	return httpio.OK(c.W, struct {
+		Handle          string             `json:"handle"`
+		DID             syntax.DID         `json:"did"`
+		Document        indigo.DIDDocument `json:"didDoc"`
+		Collections     []string           `json:"collections"`
+		HandleIsCorrect bool               `json:"handleIsCorrect"`
+	}{cmp.Or(d.Handle, string(syntax.HandleInvalid)), d.did, d.Document(d.did), d.collections, d.verified != syntax.HandleInvalid})
+}
+
+// describeMiniRepo is hydrant's describeRepo.
+func (c *call) describeMiniRepo(ix *index.Index) error {
+	d, err := c.describe(ix, "identifier")
+	if err != nil {
+		return err
+	}
+	d.Handle = string(d.verified)
+	doc, err := newMiniDoc(d.did, &d.Identity)
+	if err != nil {
+		return err
+	}
+	return httpio.OK(c.W, struct {
+		miniDoc
+		Collections []string `json:"collections"`
+	}{doc, d.collections})
 }
 
 func (c *call) listReposByCollection(ix *index.Index) error {

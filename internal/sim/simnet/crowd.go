@@ -55,8 +55,10 @@ type member struct {
 }
 
 // NewCrowd starts hosts, and registers accounts on them.
-func (n *Network) NewCrowd(hosts, accounts int) *Crowd {
-	c := &Crowd{net: n, mix: newMix(1), numbers: map[string]int{}}
+func (n *Network) NewCrowd(hosts, accounts int) *Crowd { return n.newCrowd(hosts, accounts, newMix(1)) }
+
+func (n *Network) newCrowd(hosts, accounts int, records *mix) *Crowd {
+	c := &Crowd{net: n, mix: records, numbers: map[string]int{}}
 	for range hosts {
 		c.Hosts = append(c.Hosts, n.NewPDS())
 	}

@@ -21,11 +21,14 @@ const mixSubjects = 2_000_000
 type mix struct {
 	rng   *rand.Rand
 	words *rand.Zipf
+	// If hit is set, one record in hitEvery is a like of it.
+	hit            string
+	hitEvery, made int
 }
 
 func newMix(seed uint64) *mix {
 	rng := rand.New(rand.NewPCG(seed, 1))
-	return &mix{rng, rand.NewZipf(rng, 1.1, 2, 50_000)}
+	return &mix{rng: rng, words: rand.NewZipf(rng, 1.1, 2, 50_000)}
 }
 
 func digestOf(n uint64) [sha256.Size]byte { return sha256.Sum256(binary.AppendUvarint(nil, n)) }
@@ -37,9 +40,13 @@ func (m *mix) write(at time.Time) Write {
 		collection string
 		w          dagcbor.Writer
 	)
+	m.made++
 	switch n := m.rng.IntN(100); {
+	case m.hit != "" && m.made%m.hitEvery == 0:
+		collection = Like
+		w = strongRef(w.Map(3).Text("$type").Text(collection).Text("subject"), m.hit)
 	case n < 77:
-		if collection = "app.bsky.feed.like"; n >= 66 {
+		if collection = Like; n >= 66 {
 			collection = "app.bsky.feed.repost"
 		}
 		w = m.reference(w.Map(3).Text("$type").Text(collection).Text("subject"), at)
@@ -70,6 +77,10 @@ func (m *mix) subject() string {
 // reference appends a strong reference to a post of the day before at.
 func (m *mix) reference(w dagcbor.Writer, at time.Time) dagcbor.Writer {
 	uri := "at://" + m.subject() + "/" + Posts + "/" + m.tid(at.Add(-time.Duration(m.rng.Int64N(int64(24*time.Hour)))))
+	return strongRef(w, uri)
+}
+
+func strongRef(w dagcbor.Writer, uri string) dagcbor.Writer {
 	return w.Map(2).Text("cid").Text(car.Sum([]byte(uri)).String()).Text("uri").Text(uri)
 }
 
@@ -85,4 +96,23 @@ func (m *mix) text() string {
 		text.WriteByte(' ')
 	}
 	return text.String()
+}
+
+// Like is a collection of the mix, and LikeSource where its records have their link.
+const (
+	Like       = "app.bsky.feed.like"
+	LikeSource = Like + ":subject.uri"
+)
+
+// NewFans is NewCrowd, but one record in every so many is a like of the same post.
+func (n *Network) NewFans(hosts, accounts int, post string, every int) *Crowd {
+	m := newMix(1)
+	m.hit, m.hitEvery = post, every
+	return n.newCrowd(hosts, accounts, m)
+}
+
+// Refer writes a record whose subject is a strong reference, as that of a like is. The text tells it from others.
+func Refer(path, uri, text string) Write {
+	collection, _, _ := strings.Cut(path, "/")
+	return Write{path, strongRef(dagcbor.Writer{}.Map(3).Text("text").Text(text).Text("$type").Text(collection).Text("subject"), uri)}
 }
