@@ -43,6 +43,7 @@ var scenarios = []scenario{
 	{name: "bulk", run: (*bench).bulk},
 	{name: "bigrepo", run: (*bench).bigRepo, long: true},
 	{name: "bigindex", run: (*bench).bigIndex, long: true},
+	{name: "links", run: (*bench).links, long: true},
 	{name: "replay", run: (*bench).replay, long: true},
 	{name: "hosts", run: (*bench).hosts, long: true},
 	{name: "scale", run: (*bench).scale, long: true},
