@@ -4,6 +4,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task/histogram"
 )
 
 // collector reads the engine's totals at each scrape. They live in the engine,
@@ -25,11 +26,16 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	m.counter("chain_breaks_total", "Commits that did not follow the stored state.", s.ChainBreaks)
 	m.gauge("accounts", "Active accounts.", s.Accounts)
 	m.gauge("held_accounts", "Accounts whose events wait for a look-up.", s.HeldAccounts)
+	m.histogram("event_latency_seconds", "Time from reading an event to its being synced and readable.", &c.app.engine.Journal.Log.Latency, nil)
 
 	m.each(prometheus.GaugeValue, "sources", "Firehose sources.", "status", s.Sources.ByStatus)
 	m.gauge("sources_connected", "Firehose sources with an open connection.", s.Sources.Connected)
 	m.counter("sequence_changes_total", "Sources found to have a new sequence.", s.Sources.SequenceChanges)
 	m.counter("gaps_total", "Places at which a source's events may be missing.", s.Sources.Gaps)
+	const lagHelp = "How far behind each source that is sending is read, sampled every 5 s."
+	pdsLag, relayLag := c.app.engine.LagHistograms()
+	m.histogram("source_lag_seconds", lagHelp, pdsLag, prometheus.Labels{"kind": "pds"})
+	m.histogram("source_lag_seconds", lagHelp, relayLag, prometheus.Labels{"kind": "relay"})
 
 	m.gauge("consumers", "Open streams.", s.Consumers)
 	m.counter("events_sent_total", "Messages sent to consumers.", s.Sent)
@@ -39,6 +45,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 
 	m.gauge("log_head_seq", "The newest seq.", s.Log.HeadSeq)
 	m.gauge("log_oldest_seq", "The oldest seq that can be replayed.", s.Log.OldestSeq)
+	m.gauge("log_window_seconds", "Age of the oldest event that can be replayed.", s.Log.WindowSecs)
 	m.gauge("log_bytes", "Size of the event log.", s.Log.Bytes)
 	m.gauge("db_bytes", "Size of the database.", s.DBBytes)
 	m.flag("storage_ok", "1 unless writing to disk fails.", s.StorageError == "")
@@ -47,6 +54,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		m.gauge("index_repos", "Tracked accounts.", ix.Repos)
 		m.gauge("index_records", "Stored records.", ix.Records)
 		m.gauge("index_queued", "Accounts that wait for backfill.", ix.Queued)
+		if left := ix.BackfillSecsLeft; left != nil {
+			m.gauge("index_backfill_left_seconds", "Time that the queue will take; absent while it does not move.", *left)
+		}
 		m.gauge("index_lag", "Log entries that the index has yet to read.", ix.Lag)
 		m.gauge("index_bytes", "Size of the index's store.", ix.Bytes)
 		m.flag("index_migrating", "1 while a version 1 index is being migrated.", ix.Migrating)
@@ -66,8 +76,22 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 
 type metrics chan<- prometheus.Metric
 
+func describe(name, help string, labels prometheus.Labels) *prometheus.Desc {
+	return prometheus.NewDesc("caddy_hydrant_"+name, help, nil, labels)
+}
+
+func (m metrics) histogram(name, help string, h *histogram.Histogram, labels prometheus.Labels) {
+	counts, sum := h.Read()
+	buckets, within := map[float64]uint64{}, uint64(0)
+	for i, bound := range histogram.Bounds {
+		within += uint64(counts[i])
+		buckets[bound.Seconds()] = within
+	}
+	m <- prometheus.MustNewConstHistogram(describe(name, help, labels), uint64(counts.Total()), sum, buckets)
+}
+
 func (m metrics) send(kind prometheus.ValueType, name, help string, value int64, labels prometheus.Labels) {
-	m <- prometheus.MustNewConstMetric(prometheus.NewDesc("caddy_hydrant_"+name, help, nil, labels), kind, float64(value))
+	m <- prometheus.MustNewConstMetric(describe(name, help, labels), kind, float64(value))
 }
 
 func (m metrics) counter(name, help string, n int64) {

@@ -17,6 +17,10 @@ type Stats struct {
 	Ingestion Ingestion     `json:"ingestion"`
 	Index     *IndexStats   `json:"index"`
 	Cluster   *ClusterStats `json:"cluster"`
+
+	// Latency covers about the last minute.
+	Latency   Latency   `json:"latency"`
+	SourceLag SourceLag `json:"source_lag"`
 }
 
 // Counts is a counter for each of a fixed set of names.
@@ -65,6 +69,8 @@ type LogStats struct {
 	HeadSeq   int64 `json:"head_seq"`
 	Bytes     int64 `json:"bytes"`
 	MaxBytes  int64 `json:"max_bytes"`
+	// WindowSecs is the age of the oldest event, or 0 if there is none.
+	WindowSecs int64 `json:"window_secs"`
 }
 
 // IndexStats describes the index and its backfill.
@@ -86,6 +92,10 @@ type IndexStats struct {
 	WrittenBytes int64 `json:"written_bytes"`
 	// Migrating is set while a version 1 index is being copied, and Records counts those done.
 	Migrating bool `json:"migrating"`
+	// BackfillPerSec is the repositories fetched a second, over about the last minute.
+	BackfillPerSec float64 `json:"backfill_per_sec"`
+	// BackfillSecsLeft is how long the queue will take at its pace, or nil if it does not move.
+	BackfillSecsLeft *int64 `json:"backfill_secs_left"`
 	// Backlinks is absent unless they are kept.
 	Backlinks *LinkStats `json:"backlinks,omitempty"`
 }

@@ -49,6 +49,7 @@ type Engine struct {
 	Log      *zap.Logger
 	Ingest   *ingest.Ingester
 	Streams  *stream.Server
+	Census   index.Census
 
 	pipeline *pipeline.Pipeline
 	index    *index.Index
@@ -56,12 +57,13 @@ type Engine struct {
 
 	dir string
 	// tempDir is emptied at start.
-	tempDir string
-	started time.Time
-	group   *task.Group
-	notices chan api.Notice
-	rates   rates
-	hosts   hostList
+	tempDir  string
+	started  time.Time
+	group    *task.Group
+	notices  chan api.Notice
+	rates    rates
+	recorder recorder
+	hosts    hostList
 	// current is the oldest attached configuration, which is the one in force.
 	current atomic.Pointer[Options]
 	indexed atomic.Bool

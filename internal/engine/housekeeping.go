@@ -23,6 +23,7 @@ func (e *Engine) startHousekeeping() {
 		e.relaying.Store(e.indexed.Load() && e.isRelaying())
 	})
 	e.group.Keep(e.deliverNotices)
+	e.startRecording()
 }
 
 // keeper checkpoints, prunes and watches storage.

@@ -7,6 +7,7 @@ import (
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/verify"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/engine/history"
 )
 
 // Stats returns the totals of every part.
@@ -18,12 +19,19 @@ func (e *Engine) Stats() api.Stats {
 		Log:     api.LogStats{OldestSeq: log.Oldest(), HeadSeq: log.Head().Seq, Bytes: log.Size(), MaxBytes: options.Retention.Bytes},
 		DBBytes: e.DB.Size(), Ingestion: e.Ingestion(),
 	}
+	then := e.recorder.minuteAgo()
+	latency, _ := log.Latency.Read()
+	s.Latency, s.SourceLag = history.DescribeLatency(latency.Since(then.latency)), sumUp(e.Ingest.Lags()).Describe()
+	if _, oldest := log.Window(); s.Log.OldestSeq <= s.Log.HeadSeq {
+		s.Log.WindowSecs = max(int64(time.Since(time.UnixMicro(oldest)).Seconds()), 0)
+	}
 	if err := e.storageErr(); err != nil {
 		s.StorageError = err.Error()
 	}
 	if ix, _ := e.Index(); ix != nil {
 		s.Index = ix.Stats()
 		s.Index.SparseBackfills, s.Index.SparseFallbacks = e.crawler.Walks()
+		s.Index.BackfillPerSec, s.Index.BackfillSecsLeft = backfillPace(&then.index, s.Index, time.Since(then.at))
 	}
 	if node := e.node.Load(); node != nil {
 		s.Cluster = node.Stats()

@@ -48,7 +48,7 @@ func (p *Pipeline) apply(c *journal.Change, ev *event, v *verdict) (err error) {
 
 	// The entry and the cursor in it become durable together, so the cursor may count this event.
 	ev.origin.Cursor.Finish(ev.ticket)
-	record := journal.Record{Frame: v.frame, Unproved: v.Proof != verify.Proved}
+	record := journal.Record{Frame: v.frame, Unproved: v.Proof != verify.Proved, Received: ev.received}
 	if ev.origin != p.self {
 		record.Source, record.Cursor = ev.origin.id, ev.origin.Cursor.Safe()
 	}

@@ -75,7 +75,7 @@ func TestOpenAPIHasExactlyTheFields(t *testing.T) {
 	for _, answer := range []reflect.Type{
 		reflect.TypeFor[api.Stats](), reflect.TypeFor[api.Source](), reflect.TypeFor[api.CrawlSource](), reflect.TypeFor[api.Repo](), reflect.TypeFor[api.Consumer](),
 		reflect.TypeFor[api.Filter](), reflect.TypeFor[api.Assignment](), reflect.TypeFor[api.Error](), reflect.TypeFor[tiers.Tier](),
-		reflect.TypeFor[api.HostLimit](),
+		reflect.TypeFor[api.HostLimit](), reflect.TypeFor[api.History](), reflect.TypeFor[api.Point](), reflect.TypeFor[api.Census](), reflect.TypeFor[api.CollectionCount](),
 	} {
 		compare(answer)
 	}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"hash/crc32"
 	"sync"
+	"time"
 	"weak"
 
 	"github.com/bluesky-social/indigo/atproto/syntax"
@@ -41,6 +42,8 @@ type Entry struct {
 	record    []byte
 	// offset is where it was read in its segment.
 	offset int64
+	// received is not stored.
+	received time.Time
 }
 
 // Rendering is a derived form of an entry, with one part for each microsecond.

@@ -14,6 +14,7 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/firehose"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/shard"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task/histogram"
 )
 
 const (
@@ -31,6 +32,9 @@ type Mark struct {
 
 // Log is an open event log.
 type Log struct {
+	// Latency counts the time from each event's receipt until readers can see it.
+	Latency histogram.Histogram
+
 	dir    string
 	logger *zap.Logger
 	tasks  *task.Group
@@ -73,6 +77,8 @@ type Draft struct {
 	Seq int64
 	// Time, if set, replaces the clock.
 	Time time.Time
+	// Received is when the event was read, if that was before now.
+	Received time.Time
 }
 
 // WaitRoom blocks while too much awaits its sync, or while writing fails.
@@ -92,8 +98,12 @@ func (l *Log) Append(d Draft) Mark {
 		Seq: d.Seq, Span: int64(max(len(f.Ops), 1)), Kind: f.Kind, Unproved: d.Unproved,
 		DID: f.DID, ShardKey: shard.KeyOf(f.DID), Collections: f.Collections(),
 	}
+	now := time.Now()
 	if d.Time.IsZero() {
-		d.Time = time.Now()
+		d.Time = now
+	}
+	if e.received = d.Received; e.received.IsZero() {
+		e.received = now
 	}
 
 	l.mu.Lock()

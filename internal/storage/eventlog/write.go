@@ -52,6 +52,10 @@ func (l *Log) flush() error {
 			err = fmt.Errorf("writing the event log: %w", err)
 		}
 		l.publish(batch[:n], err)
+		now := time.Now()
+		for _, e := range batch[:n] {
+			l.Latency.Observe(now.Sub(e.received))
+		}
 		if err != nil {
 			return err
 		}

@@ -182,6 +182,8 @@ func (j *Journal) Edit(did syntax.DID, fn func(*Change) error) error {
 type Record struct {
 	Frame    *firehose.Frame
 	Unproved bool
+	// Received is when the event was read, if it was.
+	Received time.Time
 	// Source and Cursor, if set, say where a restart may resume that source.
 	Source endpoint.ID
 	Cursor cursor.Position
@@ -192,7 +194,7 @@ func (c *Change) Emit(r Record) {
 	id, resolved := c.journal.Identities.Unsaved(string(c.did))
 	quiet := &c.journal.quiet
 	note := r.Cursor.Append(make(codec.Writer, 0, 208+len(id)).Uint(uint64(r.Source))).Flags(resolved, len(quiet.rows) > 0).Bytes(id)
-	c.journal.Log.Append(eventlog.Draft{Frame: r.Frame, Unproved: r.Unproved, Journal: append(quiet.moveTo(note), c.store()...)})
+	c.journal.Log.Append(eventlog.Draft{Frame: r.Frame, Unproved: r.Unproved, Received: r.Received, Journal: append(quiet.moveTo(note), c.store()...)})
 }
 
 // Put stores the edited state with no event. It becomes durable with the next
