@@ -1,5 +1,5 @@
 # The packages that build without Caddy. tests/e2e builds it as a program.
-QUICK = ./crawler/... ./ingest/... ./internal/... ./store/... ./tiers/... ./tests/layout
+QUICK = ./crawler/... ./ingest/... ./internal/... ./store/... ./tiers/... ./tests/layout ./tests/deploy
 
 .PHONY: quick engine check bench realnet
 
