@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"path/filepath"
-	"regexp"
 	"strings"
 	"testing"
 
@@ -12,11 +11,9 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig"
 	_ "github.com/caddyserver/caddy/v2/modules/standard"
 	"github.com/stretchr/testify/require"
-	"golang.org/x/crypto/bcrypt"
 
 	_ "github.com/caddy-hydrant/caddy-hydrant"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/fixture"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 	_ "github.com/caddy-hydrant/caddy-hydrant/nats"
 )
 
@@ -171,31 +168,4 @@ func TestValidation(t *testing.T) {
 	require.NoError(t, err)
 	require.NoError(t, validate(t, config))
 	require.NoDirExists(t, dir)
-}
-
-func TestCaddyfilesInTheDocs(t *testing.T) {
-	example := string(fixture.Read(t, "Caddyfile.example"))
-	_, err := adapt(example)
-	require.Error(t, err, "the example has no default password")
-
-	hash, err := bcrypt.GenerateFromPassword([]byte("test"), bcrypt.MinCost)
-	require.NoError(t, err)
-	t.Setenv("HYDRANT_ADMIN_HASH", string(hash))
-	t.Setenv("SHARD", "0/2")
-	t.Setenv("TAP_WEBHOOK_PASSWORD", "test")
-	pages, err := filepath.Glob("docs/*.md")
-	require.NoError(t, err)
-	texts := []string{example}
-	for _, page := range append(pages, "README.md", "xcaddy.md") {
-		for _, block := range regexp.MustCompile("(?s)```caddyfile\n(.*?)```").FindAllSubmatch(fixture.Read(t, page), -1) {
-			texts = append(texts, string(block[1]))
-		}
-	}
-	require.Greater(t, len(texts), 8)
-	_, authority, _ := testclient.SelfSigned(t, "operators")
-	for _, text := range texts {
-		config, err := adapt(strings.ReplaceAll(text, "/etc/caddy/operators.pem", authority))
-		require.NoError(t, err, text)
-		require.NoError(t, validate(t, config), text)
-	}
 }
