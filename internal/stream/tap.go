@@ -3,6 +3,7 @@ package stream
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"math"
@@ -43,11 +44,18 @@ func (s *Server) Tap(req *Request, name string, acks bool) error {
 	return s.serve(req, c, func(ctx context.Context) error {
 		taker := ch.Join()
 		defer taker.Leave()
-		defer s.awaitAcks(taker, c.grace)
+		defer func() {
+			if s.ctx.Err() != nil {
+				awaitAcks(taker, c.grace)
+			}
+		}()
 		for {
 			// The client would not come back after a refusal, so it waits out a migration or a failing disk.
 			messages, more, err := taker.Take(ctx)
-			if err != nil {
+			if errors.Is(err, channel.ErrRetired) {
+				awaitAcks(taker, c.grace)
+				return err
+			} else if err != nil {
 				s.complaints.Do(func() {
 					s.deps.Log.Warn("a channel cannot be read; retrying", zap.String("channel", name), zap.Error(err))
 				})
@@ -67,10 +75,10 @@ func (s *Server) Tap(req *Request, name string, acks bool) error {
 	})
 }
 
-// awaitAcks lets a client finish at shutdown. Bluesky's hangs for good if its
+// awaitAcks lets a client finish before it is dropped. Bluesky's hangs for good if its
 // socket ends while it handles an event, since it redials only after the ack.
-func (s *Server) awaitAcks(taker *channel.Taker, grace time.Duration) {
-	for deadline := time.Now().Add(grace); s.ctx.Err() != nil && taker.Busy() && time.Now().Before(deadline); {
+func awaitAcks(taker *channel.Taker, grace time.Duration) {
+	for deadline := time.Now().Add(grace); taker.Busy() && time.Now().Before(deadline); {
 		time.Sleep(grace / 200)
 	}
 }

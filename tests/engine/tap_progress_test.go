@@ -133,3 +133,19 @@ func TestRecordMissedAtTheEndOfALaneIsACreate(t *testing.T) {
 	n.AwaitIndexed(a)
 	require.Contains(t, inShort(drainChannel(site)), "create "+missed)
 }
+
+// Another name is the way to have everything sent again.
+func TestReloadEndsTheSocketsOfAChannelThatIsGone(t *testing.T) {
+	n, a, site := tappedAccount(t, 1)
+	original, s := n.options, openChannel(site)
+	s.takes(unverified)
+	n.reload(original...)
+	s.takes("create 00000")
+	awaitDrained(site)
+
+	n.reload(pds(a.Home()), indexing(api.Filter{}), func(s *setup) { s.Index.Channels = []string{"renamed"} })
+	s.awaitDropped()
+	a.Publish(a.Commit(simnet.Put(things+"/meanwhile", "new")))
+	n.reload(original...)
+	openChannel(site).takes("create meanwhile")
+}

@@ -47,6 +47,8 @@ type Channel struct {
 	takers    map[*Taker]bool
 	verifying int
 	sent      int64
+	// retired is set from when a configuration stops naming it until one does again.
+	retired bool
 }
 
 func start(deps *Deps, group *task.Group, name string) *Channel {
@@ -80,6 +82,13 @@ func (c *Channel) clear() {
 	c.retries.Init()
 }
 
+func (c *Channel) setRetired(retired bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.retired = retired
+	c.changed.Broadcast()
+}
+
 func (c *Channel) laneCount() int {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -94,7 +103,7 @@ func (c *Channel) sweep(now time.Time) {
 	for _, l := range c.lanes {
 		switch {
 		case l.taker != nil && l.taker.neglects(l, now.Add(-patience)):
-			l.failures++
+			l.failures, l.neglecter = l.failures+1, l.taker
 			c.takeBack(l)
 		case !l.pausedUntil.IsZero() && now.After(l.pausedUntil):
 			l.pausedUntil = time.Time{}

@@ -50,6 +50,8 @@ type lane struct {
 	// failures counts how often it was refused or neglected since its last ack.
 	failures    int
 	pausedUntil time.Time
+	// neglecter is the taker that last let it wait in vain, and may have hung.
+	neglecter *Taker
 	// inTurn is its place in queue, which holds it while it can send.
 	queue  *list.List
 	inTurn *list.Element

@@ -2,11 +2,13 @@ package channel
 
 import (
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/account"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/task/timing"
 )
 
 func TestWhatMayBeOutTogether(t *testing.T) {
@@ -58,4 +60,30 @@ func TestTapStatus(t *testing.T) {
 			require.Equal(t, want, got)
 		}
 	}
+}
+
+func TestWhatATakerNeglectsGoesToAnother(t *testing.T) {
+	c := &Channel{deps: &Deps{Timing: timing.Default()}, takers: map[*Taker]bool{}}
+	c.clear()
+	c.add(c.lane(1), index.Heading{ID: 1, Repo: 1, Subject: "a"}, false)
+	takes := func(t *Taker) bool {
+		picked := append(t.pick(&c.ready, 1), t.pick(&c.retries, 1)...)
+		t.number(picked)
+		return len(picked) > 0
+	}
+	neglect := func() { c.sweep(time.Now().Add(time.Hour)) }
+	hung := c.Join()
+	require.True(t, takes(hung))
+	neglect()
+	require.True(t, takes(hung), "there is no other")
+
+	other := c.Join()
+	require.False(t, takes(other), "the account stays with its taker")
+	neglect()
+	require.False(t, takes(hung))
+	require.True(t, takes(other))
+	neglect()
+	require.False(t, takes(other))
+	hung.Leave()
+	require.True(t, takes(other))
 }

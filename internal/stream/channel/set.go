@@ -49,18 +49,19 @@ type Set struct {
 	warned   bool
 }
 
-// Configure names the channels that are listed even while nobody reads them, and
-// starts, changes or stops the webhook. The first call's deps stay.
+// Configure names the channels that are listed even while nobody reads them, retires
+// those that it no longer names, and starts, changes or stops the webhook.
+// The first call's deps stay.
 func (s *Set) Configure(deps *Deps, names []string, hook *Webhook) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.deps == nil {
 		s.deps, s.group, s.channels = deps, task.NewGroup(context.Background(), deps.Log), map[string]*Channel{}
 	}
-	s.names = names
-	for _, name := range names {
-		s.get(name)
+	for _, name := range slices.Concat(s.names, names) {
+		s.get(name).setRetired(!slices.Contains(names, name))
 	}
+	s.names = names
 	unverified := (len(names) > 0 || hook != nil) && s.deps.Handles() == nil
 	if unverified && !s.warned {
 		s.deps.Log.Warn("resolve_handles is off, so Tap's identity events give every handle as handle.invalid")

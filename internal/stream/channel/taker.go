@@ -3,6 +3,7 @@ package channel
 import (
 	"container/list"
 	"context"
+	"errors"
 	"time"
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/index"
@@ -16,6 +17,9 @@ const (
 	// takeBytes bounds the records that are loaded at once.
 	takeBytes = 256 << 10
 )
+
+// ErrRetired means that no site serves the channel any more.
+var ErrRetired = errors.New("the channel is no longer configured")
 
 // Message is an event in Tap's JSON.
 type Message struct {
@@ -123,6 +127,9 @@ func (t *Taker) step() (messages []Message, again bool, err error) {
 	c := t.channel
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if c.retired {
+		return nil, false, ErrRetired
+	}
 	if err := c.restore(); err != nil || t.room() == 0 {
 		return nil, false, err
 	}
@@ -145,12 +152,21 @@ func (t *Taker) step() (messages []Message, again bool, err error) {
 	return nil, refilled || moved, err
 }
 
-// pick marks as out what may go now. An account stays with its taker while it has events out, which keeps them in order.
+// mayTake keeps an account with its taker while it has events out, which keeps
+// them in order. One that was neglected goes to another taker, if there is one.
+func (t *Taker) mayTake(l *lane) bool {
+	if l.taker != nil {
+		return l.taker == t
+	}
+	return l.failures == 0 || l.neglecter != t || len(t.channel.takers) == 1
+}
+
+// pick marks as out what may go now.
 func (t *Taker) pick(queue *list.List, room int) (picked []*entry) {
 	c, size := t.channel, 0
 	for next := queue.Front(); next != nil && len(picked) < room && size < takeBytes; {
 		l := next.Value.(*lane)
-		if next = next.Next(); l.taker != nil && l.taker != t {
+		if next = next.Next(); !t.mayTake(l) {
 			continue
 		}
 		for l.canSend() && len(picked) < room && size < takeBytes && c.hasHandle(l.waiting[0]) {
