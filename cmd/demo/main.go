@@ -79,12 +79,13 @@ func run(port int, length time.Duration) (err error) {
 
 	ws := strings.Replace(relay.URL(), "http", "ws", 1)
 	fmt.Printf(banner, relay.URL(), password, ws, mirror.URL(), world.reviewer.DID, reviews, world.forger.DID, world.refused.DID, relay.Caddyfile(),
-		world.reviewer.Handle(), world.crowded.Name())
+		world.reviewer.Handle(), world.crowded.Name(), world.likesPath())
 	if length > 0 {
 		ctx, stop = context.WithTimeout(ctx, length)
 		defer stop()
 	}
 	go world.live(ctx)
+	go watchLikes(ctx, relay.URL()+world.likesPath())
 	return watch(ctx, ws)
 }
 
@@ -97,6 +98,7 @@ const banner = `caddy-hydrant is relaying a simulated network. Nothing leaves th
   Jetstream   %[3]s/subscribe
   Index       %[3]s/stream?cursor=0
               %[1]s/xrpc/com.atproto.repo.listRecords?repo=%[5]s&collection=%[6]s
+  Backlinks   %[1]s%[12]s
   Mirror      %[4]s, with the same paths and login
   Caddyfile   %[9]s
 

@@ -8,12 +8,17 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/bluesky-social/indigo/atproto/syntax"
+
 	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 )
 
-// reviews is the collection of the app that the demo indexes.
-const reviews = "com.example.review"
+// These are the collections of the app that the demo indexes.
+const (
+	reviews = "com.example.review"
+	likes   = "com.example.like"
+)
 
 var opinions = []string{"Lovely morning.", "Has anyone tried the new bakery?", "Shipping on a Friday.", "The train is late again.", "Five stars."}
 
@@ -35,7 +40,9 @@ func newWorld() *world {
 			if i%3 == 0 { // from before the relay was there, for the crawler to find
 				a.Commit(simnet.Put(reviews+"/first", opinions[i%len(opinions)]))
 			}
-			w.accounts = append(w.accounts, a)
+			if w.accounts = append(w.accounts, a); i%6 == 0 {
+				a.Commit(simnet.Refer(likes+"/first", w.favourite(), ""))
+			}
 		}
 	}
 	for _, n := range []int{85, 60, 42, 25, 12, 3} {
@@ -52,11 +59,21 @@ func newWorld() *world {
 	return w
 }
 
+// favourite is the review that gets the likes.
+func (w *world) favourite() string {
+	return fmt.Sprint("at://", w.accounts[0].DID, "/", reviews, "/first")
+}
+
+// likesPath asks who likes it.
+func (w *world) likesPath() string {
+	return "/xrpc/blue.microcosm.links.getBacklinks?subject=" + w.favourite() + "&source=" + likes + ":subject.uri"
+}
+
 func (w *world) options() []string {
 	return []string{
 		"plc " + w.PLC.URL(), "allow_private_hosts", "seed " + w.directory.URL(), "relay " + w.directory.URL(), "max_log_size 256MiB",
 		"pds " + w.crowded.URL(), "rate_tier small 50/0/0/0/10", "tier_rule " + w.crowded.Name() + " small",
-		"index {", "signals " + reviews, "collections " + reviews, "crawler " + w.directory.URL(), "}",
+		"index {", "signals " + reviews, "collections " + reviews + " " + likes, "crawler " + w.directory.URL(), "backlinks", "}",
 	}
 }
 
@@ -76,6 +93,8 @@ func (w *world) live(ctx context.Context) {
 			w.refused.Publish(w.refused.Post(text))
 		case n < 8:
 			a.Publish(a.Commit(simnet.Put(fmt.Sprint(reviews, "/", rand.Uint32()), text)))
+		case n < 14:
+			a.Publish(a.Commit(simnet.Refer(fmt.Sprint(likes, "/", syntax.NewTIDNow(0)), w.favourite(), "")))
 		default:
 			post := a.Post(text)
 			if a.Publish(post); a.Home() != w.crowded {
