@@ -57,7 +57,7 @@ func TestHomePageAnswersForHostsAndAccounts(t *testing.T) {
 	page, host := n.homePage(), a.Home()
 	dns.SetHandle(a.Handle(), a.DID)
 	page.says("", "An AT Protocol relay.", "Healthy", "/subscribe", "handle or DID")
-	page.says(host.Name(), "Connected, and getting through", "1 of 2", " of 100<", "4 passed and 0 not")
+	page.says(host.Name(), "Connected, and getting through", "1 of 2", " of 100<", "4 passed and 0 refused")
 	for _, typed := range []string{string(a.DID), a.Handle(), "@" + a.Handle()} {
 		page.says(typed, string(a.DID), "Getting through", host.Name())
 	}
@@ -67,7 +67,7 @@ func TestHomePageAnswersForHostsAndAccounts(t *testing.T) {
 	page.says("did:plc:"+strings.Repeat("a", 24), "does not exist")
 
 	unread, _ := n.net.NewPDS().Join(plain)
-	page.says(string(unread.DID), "see its PDS", "does not read it", unread.Home().Name())
+	page.says(string(unread.DID), "Held up at its PDS", "does not read it", unread.Home().Name())
 
 	a.Publish(a.Forge(n.net.NewKey(plain), ""), a.Forge(n.net.NewKey(plain), ""))
 	page.says(string(a.DID), "Refused", "is not signed by the key")
@@ -87,7 +87,7 @@ func TestHomePageAnswersForHostsAndAccounts(t *testing.T) {
 func TestHomePageSaysThatAHostIsSlowed(t *testing.T) {
 	n, a, _ := relayOf(t, defaultTier("1000/0/4/0"))
 	a.Publish(a.Post("over the hourly budget"))
-	n.homePage().says(string(a.DID), "see its PDS", "read more slowly", "4 of 4")
+	n.homePage().says(string(a.DID), "Held up at its PDS", "read more slowly", "4 of 4")
 }
 
 func TestHomePageRequestsCrawlsAsTheRouteDoes(t *testing.T) {

@@ -96,7 +96,7 @@ func accountVerdict(a *account) finding {
 	case a.Held != "":
 		return finding{Tone: warn, Title: "Its events are waiting, and none is dropped", Advice: "Its DID is being looked up, or an earlier event is awaited. Look again in two minutes."}
 	case a.host != nil && a.host.blocks:
-		return finding{Tone: warn, Title: "Nothing is wrong with the account, but see its PDS", Advice: "The answer for that is below."}
+		return finding{Tone: warn, Title: "Held up at its PDS", Advice: "Nothing of the account itself was refused. See its PDS, below."}
 	case a.Status == api.StatusUnknown:
 		return finding{Tone: neutral, Title: "Nothing of it has come yet", Advice: "No event has passed, and none was refused lately. Post something, and look again, or look up the hostname of its PDS."}
 	}

@@ -80,7 +80,7 @@ func hostFacts(h *ingest.Standing, now time.Time) []fact {
 	}
 	if stats.Received > 0 {
 		// A duplicate passed too, by another source.
-		facts = append(facts, fact{"Events", fmt.Sprintf("%s passed and %s not, since this server started",
+		facts = append(facts, fact{"Events", fmt.Sprintf("%s passed and %s refused or left out, since this server started",
 			number(float64(stats.Accepted+stats.Duplicates)), number(float64(stats.Rejected)))})
 	}
 	if stats.LastGap != nil {
@@ -155,4 +155,4 @@ func describeReportedHost(name string, h api.Host) answer {
 	return a
 }
 
-var reported = fact{"Reported by", "the relay that feeds this server, whose operator can tell more"}
+var reported = fact{"Reported by", "the server that reads it for this one. Only its operator can see more."}

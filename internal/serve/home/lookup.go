@@ -26,6 +26,7 @@ var (
 		"/.well-known/atproto-did, and the DID document must claim the handle. Posts get through without that: enter the DID instead."}
 	handleFailed = finding{Tone: warn, Title: "That handle could not be checked just now", Advice: "Try again in a minute, or enter the account's DID."}
 	noAnswer     = finding{Tone: neutral, Title: "This server cannot tell", Advice: "Another server reads and checks the events that it passes on, and gave no answer. Ask this server's operator."}
+	starting     = finding{Tone: neutral, Title: "This server is starting", Advice: "Try again in a minute."}
 	ownFailure   = finding{Tone: bad, Title: "This server cannot read its database", Advice: "Try again later, or tell its operator."}
 	notFollowed  = finding{Tone: neutral, Title: "This server does not follow the account", Advice: reasons[reject.Untracked].advice}
 )
@@ -40,6 +41,8 @@ func (v *visit) mayShow(e endpoint.Endpoint) bool {
 // lookUp answers for what was typed. It reads one host and one account, and never lists either.
 func (v *visit) lookUp(ctx context.Context, s subject) []answer {
 	switch {
+	case v.engine.AwaitSettings(ctx) != nil:
+		return []answer{{Verdict: starting}}
 	case s.did != "":
 		return v.account(ctx, s.did)
 	case s.host.Host == "" && s.handle != "":
@@ -149,8 +152,8 @@ func (v *visit) reportedAccount(ctx context.Context, did syntax.DID) answer {
 	var verdict finding
 	switch {
 	case refusal.Name != "RepoNotFound" || refusal.Status >= http.StatusInternalServerError:
-	case v.engine.Options().Sources.IsMirror:
-		verdict = finding{Tone: warn, Title: "The relay that feeds this server has nothing of it", Advice: "Look up the hostname of its PDS."}
+	case v.engine.Options().Sources.IsMirror || v.engine.Clustered():
+		verdict = finding{Tone: warn, Title: "The server that would read it for this one has nothing of it", Advice: "Look up the hostname of its PDS."}
 	default:
 		verdict = finding{Tone: neutral, Title: "Another node handles the account", Advice: "This one takes only a share of the accounts, and has nothing of it. Look up the hostname of its PDS."}
 	}

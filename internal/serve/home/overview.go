@@ -29,7 +29,7 @@ func (p *Page) overview() overview {
 	defer p.mu.Unlock()
 	if now := time.Now(); now.After(p.expires) {
 		stats, options := p.engine.Stats(), p.engine.Options()
-		p.latest, p.expires = describeServer(&stats, options, p.engine.Ingest.Intake().Open), now.Add(overviewAge)
+		p.latest, p.expires = describeServer(&stats, options, p.engine.Ingest.Intake().Open, p.engine.Clustered()), now.Add(overviewAge)
 		p.latest.viaRelays = p.engine.Ingest.ReadsRelays()
 	}
 	return p.latest
@@ -44,6 +44,8 @@ func health(s *api.Stats, isEdge bool) finding {
 		return finding{Tone: warn, Title: "Paused", Advice: "Its operator has paused the reading of new events. Earlier ones can still be replayed."}
 	case s.Cluster != nil && !s.Cluster.Connected:
 		return finding{Tone: bad, Title: "Cut off from its cluster", Advice: "It reconnects by itself, and goes on from the same place."}
+	case s.Cluster != nil && len(s.Cluster.Uncovered) > 0:
+		return finding{Tone: warn, Title: "Partly down", Advice: "The node for a share of the accounts is down. Their events wait until it is back."}
 	case isEdge:
 	case s.Sources.Total == 0:
 		return finding{Tone: neutral, Title: "No sources yet", Advice: "It has nothing to read until a PDS or a relay is added."}
@@ -53,7 +55,8 @@ func health(s *api.Stats, isEdge bool) finding {
 	return finding{Tone: good, Title: "Healthy"}
 }
 
-func describeServer(s *api.Stats, options *engine.Options, open bool) overview {
+// describeServer words a server that takes new hosts if open, and whose cluster answers for it if clustered.
+func describeServer(s *api.Stats, options *engine.Options, open, clustered bool) overview {
 	_, hasUpstream := options.Upstream()
 	mirror := options.Sources.IsMirror
 	o := overview{
@@ -67,6 +70,9 @@ func describeServer(s *api.Stats, options *engine.Options, open bool) overview {
 		o.CrawlNote = "The request is passed on to the relay that feeds this server."
 	case mirror:
 		o.Role, o.About = "relay's edge", "It serves the stream that the relay's other nodes gather and check."
+		if clustered {
+			o.CrawlNote = "The request goes to the nodes that read the PDSes."
+		}
 	case open:
 		o.CrawlNote = "Have this server read a new PDS, or try a known one again at once."
 	default:
@@ -85,6 +91,6 @@ func describeServer(s *api.Stats, options *engine.Options, open bool) overview {
 	if !options.Shard.Whole() {
 		o.About += fmt.Sprintf(" It takes one share of the accounts, %s, and its figures are of that.", options.Shard)
 	}
-	o.Figures = append(o.Figures, fact{"Up for", span(float64(s.UptimeSecs))})
+	o.Figures = append(o.Figures, fact{"Replay window", span(float64(s.Log.WindowSecs))}, fact{"Up for", span(float64(s.UptimeSecs))})
 	return o
 }

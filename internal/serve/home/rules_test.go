@@ -166,7 +166,7 @@ func TestAccountVerdict(t *testing.T) {
 		{func(a *account) { a.Status = "on holiday" }, warn, "Inactive", "on holiday"},
 		{func(a *account) { a.RevWentBack = "2222222222222" }, bad, "reset the account's rev", ""},
 		{func(a *account) { a.Held = "waiting" }, warn, "none is dropped", ""},
-		{func(a *account) { a.host = &answer{blocks: true} }, warn, "see its PDS", ""},
+		{func(a *account) { a.host = &answer{blocks: true} }, warn, "Held up at its PDS", ""},
 		{func(a *account) { a.host = &answer{} }, good, "Getting through", ""},
 		{func(a *account) { a.Status = api.StatusUnknown }, neutral, "Nothing of it has come", ""},
 		{refused("bad_signature", home, time.Minute), bad, "not signed", "the detail"},
@@ -272,10 +272,11 @@ func TestWhatAServerSaysOfItself(t *testing.T) {
 		{engine.Options{Sources: mirror}, func(s *api.Stats) { s.Sources.Connected = 0 }, "mirror", "Not connected", true},
 		{engine.Options{Sources: ingest.Config{IsMirror: true}}, func(s *api.Stats) { s.Sources = api.SourceTotals{} }, "relay's edge", "Healthy", false},
 		{engine.Options{Sources: ingest.Config{IsMirror: true}}, func(s *api.Stats) { s.Cluster = new(api.ClusterStats) }, "relay's edge", "Cut off from its cluster", false},
+		{engine.Options{}, func(s *api.Stats) { s.Cluster = &api.ClusterStats{Connected: true, Uncovered: []string{"0/2"}} }, "relay", "Partly down", true},
 	} {
 		stats := api.Stats{Ingestion: api.Ingestion{Firehose: true}, Sources: api.SourceTotals{Total: 1, Connected: 1}}
 		c.edit(&stats)
-		o := describeServer(&stats, &c.options, true)
+		o := describeServer(&stats, &c.options, true, false)
 		assert.Equal(t, c.role, o.Role)
 		assert.Equal(t, c.health, o.Health.Title)
 		assert.Equal(t, c.hasForm, o.CrawlNote != "", c.role)
