@@ -45,8 +45,10 @@ import (
 const (
 	// longRun is how many events of one account make a batch cheaper than a round for each.
 	longRun = 8
-	// batchPause follows a refused batch, and outlasts the server's memory of abandoned ones.
-	batchPause = 15 * time.Second
+	// batchPause follows maxRefusals batches in a row that were refused, since one
+	// may just have lost a part. It outlasts the server's memory of abandoned ones.
+	maxRefusals = 3
+	batchPause  = 15 * time.Second
 	// maxWaits bounds the pauses for a twin's copies to settle.
 	maxWaits = 100
 )
@@ -207,14 +209,18 @@ func (p *publisher) sendBatch(ctx context.Context, batch []*outgoing) (err error
 	_, err = p.await(ctx, answer)
 	switch code := refusal(err); {
 	case err == nil:
+		p.refusals = 0
 		for _, o := range batch {
 			p.confirm(o, false)
 		}
 	case code == 0:
 		return err
 	case code != codeDuplicateInProcess && code != codeBatchHasDuplicate: // with those, a twin was quicker
+		if p.refusals++; p.refusals < maxRefusals {
+			break
+		}
 		p.noBatchUntil = time.Now().Add(batchPause)
-		p.Log.Warn("the stream refused a batch; publishing one event of an account at a time for a while", zap.String("stream", p.Stream), zap.Error(err))
+		p.Log.Warn("the stream refuses batches; publishing one event of an account at a time for a while", zap.String("stream", p.Stream), zap.Error(err))
 	}
 	return nil
 }

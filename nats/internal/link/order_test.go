@@ -30,7 +30,6 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/eventlog"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/journal"
-	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task/timing"
 	"github.com/caddy-hydrant/caddy-hydrant/nats/internal/link"
 	"github.com/caddy-hydrant/caddy-hydrant/store"
@@ -140,8 +139,8 @@ func (w *wire) carry(from, to net.Conn) {
 	}
 }
 
-// publisher runs a link over an empty log.
-func (r *rig) publisher(w *wire, control string) *cluster.Node {
+// publisher runs a link over a log that starts with the backlog.
+func (r *rig) publisher(w *wire, control string, backlog ...*firehose.Frame) *cluster.Node {
 	dir := r.TempDir()
 	db, err := store.Open(filepath.Join(dir, "db"))
 	require.NoError(r, err)
@@ -152,13 +151,17 @@ func (r *rig) publisher(w *wire, control string) *cluster.Node {
 	node := &cluster.Node{
 		DB: db, Events: j.Log, Accounts: j.Accounts, Timing: waits, Log: zap.NewNop(),
 		AwaitShared: func(context.Context) error { return nil }, SharedProblem: func() error { return nil },
+		IsTold: func(*eventlog.Entry) bool { return false }, NoteTold: func(context.Context, []*eventlog.Entry) error { return nil },
 	}
-	group, urls := task.NewGroup(context.Background(), node.Log), w.listen(r)
-	group.Go(func(ctx context.Context) {
-		link.Publish(ctx, node, link.Settings{URLs: urls, Stream: "S", Replicas: len(r.servers), Control: control})
+	log(node, backlog)
+	require.NoError(r, j.Log.WaitDurable(r.Context(), j.Log.Assigned().Seq))
+	var running sync.WaitGroup
+	urls := w.listen(r)
+	running.Go(func() {
+		link.Publish(r.Context(), node, link.Settings{URLs: urls, Stream: "S", Replicas: len(r.servers), Control: control})
 	})
 	r.Cleanup(func() {
-		group.Stop()
+		running.Wait()
 		require.NoError(r, j.Log.Close())
 		require.NoError(r, db.Close())
 	})
@@ -282,9 +285,7 @@ func TestPublishing(t *testing.T) {
 			own := slices.DeleteFunc(slices.Clone(frames), func(f *firehose.Frame) bool { return f.DID != did })
 			for twin := range 2 {
 				w := new(wire)
-				node := r.publisher(w, "")
-				r.stream()
-				log(node, own)
+				node := r.publisher(w, "", own...)
 				r.awaitPublished(node)
 				require.Less(t, int(w.awaited.Load()), len(own)/4)
 				require.GreaterOrEqual(t, int(node.Stats().Duplicates), twin*len(own))
@@ -298,8 +299,7 @@ func TestPublishing(t *testing.T) {
 		_, err := r.js.CreateStream(t.Context(), jetstream.StreamConfig{Name: "S", Subjects: []string{"events.>"}})
 		require.NoError(t, err)
 		for i, control := range []string{"", "C"} {
-			node := r.publisher(new(wire), control)
-			log(node, frames[:200*(i+1)])
+			node := r.publisher(new(wire), control, frames[:200*(i+1)]...)
 			r.awaitPublished(node)
 			r.requireStream(frames[:200*(i+1)])
 			require.Equal(t, control != "", r.stream().CachedInfo().Config.AllowAtomicPublish)

@@ -48,6 +48,7 @@ type publisher struct {
 
 	// atomic is set if the stream takes batches. None is tried before noBatchUntil.
 	atomic       bool
+	refusals     int
 	noBatchUntil time.Time
 	// patience times the wait for each answer.
 	patience *time.Timer
