@@ -51,6 +51,8 @@ type simulation struct {
 	// faithful stops the omissions.
 	faithful bool
 	played   map[string]int
+	// options lacks the index.
+	options []string
 }
 
 func (s *simulation) outlets() []*outlet { return slices.Concat(s.hosts, s.relays) }
@@ -101,10 +103,11 @@ func (s *simulation) write(l *life) simnet.Event {
 	var writes []simnet.Write
 	records := l.Records()
 	for _, key := range s.rng.Perm(12)[:1+s.rng.IntN(3)] {
-		if path := fmt.Sprint("com.example.thing/", key); records[path] != "" && s.rng.IntN(2) == 0 {
+		if path := fmt.Sprint(simCollection, "/", key); records[path] != "" && s.rng.IntN(2) == 0 {
 			writes = append(writes, simnet.Delete(path))
 		} else {
-			writes = append(writes, simnet.Put(path, fmt.Sprint(s.rng.Uint64())))
+			n := s.rng.Uint64()
+			writes = append(writes, simnet.Refer(path, simSubject(n), fmt.Sprint(n)))
 		}
 	}
 	return l.Commit(writes...)
@@ -304,7 +307,7 @@ func newSimulation(t *testing.T, seed uint64) *simulation {
 	s := &simulation{rng: rand.New(rand.NewPCG(seed, 0)), net: simnet.New(seed), byHost: map[*simnet.Host]*outlet{}, played: map[string]int{}}
 	t.Cleanup(s.net.Close)
 	s.plc = newLaggingPLC(t, s.net)
-	options := []string{"gap_wait 30s", "index {", "mode full", "}"}
+	options := []string{"gap_wait 30s"}
 	for i := range simHosts {
 		h := &outlet{Host: s.net.NewPDS(), read: i < simHosts-unreadHosts, windowed: i >= resettingHosts && i%10 == 0, omits: 0.05}
 		h.SetQuirks(simnet.Quirks{Inclusive: i%3 == 0, Window: 4 * one(h.windowed)})
@@ -324,7 +327,8 @@ func newSimulation(t *testing.T, seed uint64) *simulation {
 		})
 		s.relays = append(s.relays, relay)
 	}
-	s.server = run(t, simulated(s.net, options...))
+	s.options = simulated(s.net, options...)
+	s.server = run(t, s.withIndex("backlinks"))
 	for _, relay := range s.relays {
 		s.Admin("POST", "/firehose/sources", `{"url": %q, "cursor": 0}`, relay.URL())
 	}
@@ -355,7 +359,9 @@ func (s *simulation) play(t *testing.T) {
 		s.join(h)
 	}
 	for n := range *simRounds {
-		s.round(n)
+		if s.round(n); n == *simRounds/2 {
+			s.rebuildLinks()
+		}
 		replicas[s.rng.IntN(len(replicas))].CatchUp(s.Client) // while the index is still at work
 	}
 
@@ -386,6 +392,7 @@ func (s *simulation) play(t *testing.T) {
 
 	s.AwaitIndexed(accounts...)
 	testclient.Eventually(t, "the index is at rest", func() bool { ix := s.Stats().Index; return ix.Queued == 0 && ix.Lag == 0 })
+	s.checkLinks(accounts)
 	for _, replica := range append(replicas, testclient.Replica{}) {
 		// A server that is short of CPU may seem to have sent all. What it has passed over, no further read brings.
 		for range 3 {
