@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"net/http"
@@ -105,14 +104,8 @@ func (e *Engine) AwaitSettings(ctx context.Context) error {
 
 // awaitShared keeps a link from moving events before the node has the cluster's takedowns.
 func (e *Engine) awaitShared(ctx context.Context) error {
-	shared := e.sharing.current.Load()
-	if shared == nil {
-		return nil
-	}
-	ctx, cancel := context.WithTimeout(ctx, e.Timing.Request/2)
-	defer cancel()
-	if err := shared.AwaitCaughtUp(ctx); err != nil {
-		return fmt.Errorf("waiting for the shared settings: %w", cmp.Or(shared.Problem(), err))
+	if shared := e.sharing.current.Load(); shared != nil {
+		return shared.AwaitCurrent(ctx)
 	}
 	return nil
 }
@@ -125,8 +118,9 @@ func (e *Engine) sharedProblem() error {
 }
 
 // clusterHost is nil also if the cluster cannot tell, since the host is then checked like a new one.
+// clusterHost takes a host for new if the cluster cannot say, which at worst adds a source twice.
 func (e *Engine) clusterHost(ctx context.Context, name string) *api.Host {
-	if host, err := e.Host(ctx, name); err == nil && host != nil && host.Status != api.HostBanned {
+	if host, _ := e.Host(ctx, name); host != nil && host.Status != api.HostBanned {
 		return host
 	}
 	return nil

@@ -25,6 +25,13 @@ type outage struct {
 	since, last time.Time
 	// aloneUntil is when the node next asks for a seat. Until then it goes by what it last knew.
 	aloneUntil time.Time
+	// unreachable is set if the last failure is one whose end shows without asking.
+	unreachable bool
+}
+
+// alone needs mu.
+func (c *peers) alone() bool {
+	return time.Now().Before(c.outage.aloneUntil) && (!c.outage.unreachable || c.Problem() != nil)
 }
 
 // admissionOf decides whether an account may take a place on a host. It does not block.
@@ -46,7 +53,7 @@ func (p *Pipeline) admissionOf(did syntax.DID, host endpoint.ID, limit *int64, t
 		return admit
 	}
 	r, _ := c.room(h, *limit, active)
-	if offer := r.offer(throttled); offer != claimSeat || time.Now().After(c.outage.aloneUntil) {
+	if offer := r.offer(throttled); offer != claimSeat || !c.alone() {
 		return offer
 	}
 	return admit
@@ -92,7 +99,7 @@ func (p *Pipeline) claim(ctx context.Context, did syntax.DID, host endpoint.ID, 
 			holder, _ := seatSetting.Read(current) // a malformed one is replaced
 			return seatSetting.Set(key, seatHolder{did, throttled}), holder == nil
 		})
-		if c.noteClaim(err, began, 2*p.timing.Request); err != nil {
+		if c.noteClaim(err, began, p.timing.Hold/2); err != nil {
 			task.Sleep(ctx, p.timing.Retry/10)
 		}
 	}
@@ -110,7 +117,7 @@ func (c *peers) noteClaim(err error, began time.Time, patience time.Duration) {
 	if began.Sub(o.last) > 2*patience {
 		o.since = began
 	}
-	if o.last = now; now.Sub(o.since) >= patience {
+	if o.last, o.unreachable = now, c.Problem() != nil; now.Sub(o.since) >= patience {
 		o.aloneUntil = now.Add(patience / 2)
 	}
 }

@@ -3,6 +3,7 @@ package cluster
 import (
 	"context"
 	"errors"
+	"fmt"
 	"maps"
 	"net/http"
 	"slices"
@@ -120,7 +121,10 @@ func (s *Shared) Known() []setting.Setting {
 }
 
 // Get returns a key's latest setting, which is a deletion if there is none.
+// It waits for those that are being applied, whose effects may be seen already.
 func (s *Shared) Get(id setting.ID) setting.Setting {
+	s.applying.Lock()
+	defer s.applying.Unlock()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.known[nameOf(id)]
@@ -142,12 +146,21 @@ func (s *Shared) Fail(problem error, giveUp bool) {
 	}
 }
 
-// AwaitCaughtUp waits until the bucket has been read to its end once.
-func (s *Shared) AwaitCaughtUp(ctx context.Context) error {
-	return s.changed.Until(ctx, func() bool { return s.holds(func() bool { return s.caughtUp }) })
+// AwaitCurrent waits a while for the bucket to be read to its end. It fails
+// only if that has not happened since the start, so that a broken bucket stops no running stream.
+func (s *Shared) AwaitCurrent(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, s.Patience)
+	defer cancel()
+	_ = s.changed.Until(ctx, func() bool { return s.Problem() == nil }) // caughtUp decides
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.caughtUp {
+		return nil
+	}
+	return fmt.Errorf("waiting for the shared settings: %w", s.problem)
 }
 
-// AwaitSettled is AwaitCaughtUp that also ends if the bucket is out of reach.
+// AwaitSettled waits until the bucket has been read to its end once, or is out of reach.
 func (s *Shared) AwaitSettled(ctx context.Context) error {
 	return s.changed.Until(ctx, func() bool { return s.holds(func() bool { return s.caughtUp || s.gaveUp }) })
 }
