@@ -109,7 +109,7 @@ func (s *source) currentLimits() limits {
 
 func (s *source) setLimits(l limits) {
 	s.update(func() { s.limits = l })
-	s.origin.AccountLimit.Store(l.AccountLimit)
+	s.in.pipeline.SetAccountLimit(s.origin, l.AccountLimit)
 	s.retier.Ring()
 }
 

@@ -17,8 +17,12 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/task"
 )
 
-// vacantTicks is how long a seat is kept for an account that has left, so that a twin can catch up first.
-const vacantTicks = 3
+const (
+	// vacantTicks is how long a seat is kept for an account that has left, so that a twin can catch up first.
+	vacantTicks = 3
+	// fullTicks is how long after this node a twin may still find a host full.
+	fullTicks = 2
+)
 
 // outage is a run of failed claims.
 type outage struct {
@@ -57,6 +61,30 @@ func (p *Pipeline) admissionOf(did syntax.DID, host endpoint.ID, limit *int64, t
 		return offer
 	}
 	return admit
+}
+
+// admissionAt is admissionOf for the event with which an account enters its host.
+//
+// Twins read an event at different times, and room may be made in between. So they go by its date: if
+// the host was full then, the account has waited for its seat, and both throttle it before they admit it.
+func (p *Pipeline) admissionAt(change *journal.Change, ev *event) (_ admission, waited bool) {
+	limit, c := ev.origin.AccountLimit.Load(), p.peers.Load()
+	waited = change.Stored.Throttled
+	if c != nil && limit != nil && (change.Stored.Guest || !change.Stored.Known) {
+		dated := dateOf(&ev.Frame, ev.received)
+		c.mu.Lock()
+		h := c.seatingOf(change.Host)
+		number, seated := h.numbers[ev.DID]
+		early := seated && h.seats[number].Waited && dated.UnixMicro() < h.seats[number].atUS
+		if waited = waited || dated.Before(h.fullAt.Add(fullTicks*p.timing.Tick)); early {
+			h.invited[ev.DID] = true
+		}
+		c.mu.Unlock()
+		if early {
+			return refuse, true
+		}
+	}
+	return p.admissionOf(ev.DID, change.Host, limit, waited), waited
 }
 
 // admittedAt dates the return of an account that was throttled.
@@ -134,6 +162,12 @@ func (p *Pipeline) Places(o *Origin) (taken int64, full bool) {
 	r, _ := c.room(c.seatingOf(o.host), *limit, taken)
 	// The other shards' shares are taken to be as full as this one's.
 	return r.taken + r.excess + min(r.unseated, r.share)*int64(c.shard.Count()), r.offer(false) == refuse
+}
+
+// SetAccountLimit gives a direct PDS its limit. Nil sets none.
+func (p *Pipeline) SetAccountLimit(o *Origin, limit *int64) {
+	p.Places(o) // notes whether it was full until now
+	o.AccountLimit.Store(limit)
 }
 
 // Admit lets a direct PDS's throttled accounts in, as far as there is room.

@@ -107,12 +107,6 @@ func (p *Pipeline) applyAccount(c *journal.Change, ev *event, v *verdict) error 
 		if err := p.place(c, ev, v); err != nil {
 			return err
 		}
-		// A twin throttled the account then, and has announced its admission in place of this.
-		if peers := p.peers.Load(); c.Counted() && c.Stored.Rev == "" && !c.Stored.Throttled && peers.withheld(ev) {
-			c.Missed = true
-			c.Announce(peers.admittedAt(ev.DID, c.Host, announceTime(ev)))
-			return errAbsent
-		}
 	}
 	// A copy is forwarded too, if it is the word of the last authority to give way.
 	if now := c.Standing(); now == said && (v.refusal == nil || now != told) {
@@ -186,9 +180,10 @@ func (p *Pipeline) place(c *journal.Change, ev *event, v *verdict) (err error) {
 	limit := ev.origin.AccountLimit.Load()
 	entering := c.Counted() && (!c.Stored.Counted() || c.Stored.Host != c.Host)
 	if entering {
-		switch host, throttled := c.Host, c.Stored.Throttled; p.admissionOf(ev.DID, host, limit, throttled) {
+		switch verdict, waited := p.admissionAt(c, ev); verdict {
 		case claimSeat:
-			return wait(func(ctx context.Context, s *strand) { p.claim(ctx, s.lane.did, host, s.origin, throttled) })
+			host := c.Host
+			return wait(func(ctx context.Context, s *strand) { p.claim(ctx, s.lane.did, host, s.origin, waited) })
 		case refuse:
 			c.Throttled, c.Missed = true, true
 			err = reject.Errorf(reject.AccountLimit, "%s is at its limit of %d active accounts", ev.origin.pds, *limit)

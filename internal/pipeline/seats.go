@@ -51,6 +51,8 @@ type seating struct {
 	vacated map[int]time.Time
 	// invited has accounts that were given a seat, and may still be throttled here.
 	invited map[syntax.DID]bool
+	// fullAt is when the host was last seen to have no room.
+	fullAt time.Time
 
 	// excess is what each shard last reported, and seen this node's own when it last looked.
 	excess map[shard.Shard]int64
@@ -185,7 +187,7 @@ func (c *peers) moved(did syntax.DID, from, to endpoint.ID) {
 	}
 }
 
-// room needs mu, and this node's active accounts on the host. It also returns this node's own excess.
+// room needs mu for writing, and this node's active accounts on the host. It also returns this node's own excess.
 func (c *peers) room(h *seating, limit, active int64) (r room, own int64) {
 	r = roomOf(limit, c.shard)
 	r.taken, r.unseated = int64(len(h.seats)), max(active-h.occupied, 0)
@@ -193,6 +195,9 @@ func (c *peers) room(h *seating, limit, active int64) (r room, own int64) {
 	r.excess = max(own-h.excess[c.shard], 0)
 	for _, excess := range h.excess {
 		r.excess += excess
+	}
+	if r.offer(false) == refuse {
+		h.fullAt = time.Now()
 	}
 	return r, own
 }
