@@ -69,8 +69,6 @@ type trial struct {
 	crowded *simnet.Host
 	crowd   []*simnet.Account
 	limit   int
-	// raced has those of the crowd that arrived as the limit was raised.
-	raced []*simnet.Account
 
 	stopSteady func() []simnet.Event
 	stopOthers []func() []simnet.Event
@@ -188,7 +186,6 @@ func (c *trial) play(round int, kill func() (restart func())) {
 		}
 		if phase == 1 && c.rng.IntN(2) == 0 {
 			c.raiseLimit(1 + c.rng.IntN(8))
-			c.raced = append(c.raced, c.crowd[len(c.crowd)-crowdPerRound:]...)
 		}
 		c.flows()
 		if phase == up && round > 0 { // the first stays down

@@ -64,7 +64,7 @@ func checkRestored(frames []*firehose.Frame, a *simnet.Account, posted []simnet.
 		if f.Kind == firehose.Sync {
 			synced = max(synced, f.Rev)
 		}
-		if seen[key] {
+		if seen[key] && f.Kind != firehose.Account { // a status may share its time with the one that it stands in for
 			return fmt.Errorf("%s is repeated", key)
 		}
 		seen[key] = true
@@ -166,9 +166,6 @@ func (c *trial) checkCrowd(frames []*firehose.Frame, posted []simnet.Event) (err
 	active := 0
 	for _, a := range c.crowd {
 		told, allowed := statusesOf(frames, a), []string{"active", "throttled", "throttled active"}
-		if slices.Contains(c.raced, a) { // one twin may have found room where the other had not yet
-			allowed = append(allowed, "active throttled active", "throttled active active")
-		}
 		if !slices.Contains(allowed, strings.Join(told, " ")) {
 			err = errors.Join(err, fmt.Errorf("%s is announced as %q", a.DID, told))
 			continue
