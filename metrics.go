@@ -64,6 +64,12 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		m.counter("index_backfilled_total", "Repositories fetched and applied.", ix.Backfilled)
 		m.counter("index_failures_total", "Backfill attempts that failed.", ix.Failures)
 		m.counter("index_skipped_records_total", "Records that could not be kept.", ix.SkippedRecords)
+		m.counter("index_sparse_backfills_total", "Backfills that needed no export.", ix.SparseBackfills)
+		m.counter("index_sparse_fallbacks_total", "Sparse backfills that failed and asked for an export.", ix.SparseFallbacks)
+		if links := ix.Backlinks; links != nil {
+			m.gauge("index_links", "Stored backlinks.", links.Links)
+			m.flag("index_links_building", "1 while older records are given their backlinks.", links.Building)
+		}
 	}
 	if link := s.Cluster; link != nil {
 		m.flag("cluster_ok", "1 while the cluster link works.", link.Connected && link.Error == "")
@@ -71,6 +77,10 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		m.counter("cluster_published_total", "Events that the cluster acknowledged.", link.Published)
 		m.counter("cluster_late_total", "Events published after the duplicate window.", link.Late)
 		m.counter("cluster_gaps_total", "Places at which events were gone before they were passed on.", link.Gaps)
+		if link.Nodes != nil {
+			m.gauge("cluster_nodes", "Live nodes.", int64(len(link.Nodes)))
+			m.gauge("cluster_uncovered_shards", "Shards that have no live node.", int64(len(link.Uncovered)))
+		}
 	}
 }
 

@@ -62,12 +62,12 @@ async function lookUp(did) {
       ['Signing key', repo.signing_key],
       ['Rev', repo.rev],
       ['Gaps', repo.gaps && `${count(repo.gap_count)}, the last between ${repo.gaps.at(-1).after} and ${repo.gaps.at(-1).before}`],
-      ['Withheld by', holders(repo)],
+      ['Withheld by', [takedowns.includes(did) && 'the operator of this server', holders(repo)].filter(Boolean).join(', ')],
       ['Status at its PDS', repo.pds_status],
       ['Last rejection', failure(repo.last_rejection)],
       ['Held', repo.held],
       ['Rejected from', repo.last_rejection?.source],
-      ['Index', repo.index && `${repo.index.state}, ${count(repo.index.records)} records`],
+      ['Index', repo.index && el('a', { href: `#index?${new URLSearchParams({ did })}` }, `${repo.index.state}, ${count(repo.index.records)} records`)],
     ])
     show(...verdict(repo, host), details, toggle(!takedowns.includes(did) && !repo.withheld_by), ...(repo.rev_went_back ? [resetRev] : []))
   } catch (error) {

@@ -4,21 +4,21 @@ import { $ } from './dom.js'
 // Not document.baseURI: fetch refuses a URL that has credentials in it.
 const base = location.origin + location.pathname
 
-async function call(method, path, body) {
+async function call(method, path, body, revive) {
   const response = await fetch(new URL(`./${path}`, base), {
     method,
     body: body && JSON.stringify(body),
     headers: { Accept: 'application/json', 'Content-Type': 'application/json' },
     signal: AbortSignal.timeout(30_000),
   })
-  const answer = await response.json().catch(() => null)
+  const answer = await response.text().then((text) => JSON.parse(text, revive)).catch(() => null)
   if (!response.ok) {
     throw Object.assign(new Error(answer?.message ?? `HTTP ${response.status}`), { status: response.status })
   }
   return answer
 }
 
-export const get = (path) => call('GET', path)
+export const get = (path, revive) => call('GET', path, undefined, revive)
 
 let changed = () => {}
 let hideToast

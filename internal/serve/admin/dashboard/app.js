@@ -9,7 +9,7 @@ import * as index from './index.js'
 import * as overview from './overview.js'
 
 const views = new Map(Object.entries({ overview, hosts, consumers, index, accounts }))
-const current = () => (views.has(location.hash.slice(1)) ? location.hash.slice(1) : 'overview')
+const current = () => [...views.keys()].find((name) => location.hash.split('?')[0] === `#${name}`) ?? 'overview'
 
 let stats
 let refreshedAt = 0
@@ -21,7 +21,6 @@ function showAlerts(texts) {
 async function refresh(force) {
   try {
     stats = await get('stats')
-    overview.record(stats)
     $('about').textContent = `${stats.role}, up ${duration(stats.uptime_secs)}`
     const view = views.get(current())
     if (force || Date.now() - refreshedAt >= (view.interval ?? 0)) {
@@ -31,6 +30,7 @@ async function refresh(force) {
     showAlerts([
       stats.storage_error && `Storage is failing, so ingest has stopped: ${stats.storage_error}`,
       stats.cluster?.error && `The cluster link has a problem: ${stats.cluster.error}`,
+      stats.cluster?.uncovered && `No live node covers shard ${stats.cluster.uncovered.join(', ')}, so those accounts' events are not being relayed.`,
       !stats.ingestion.firehose && 'The firehose is paused.',
     ])
   } catch (error) {
@@ -45,6 +45,7 @@ function show() {
 }
 
 addEventListener('hashchange', show)
+addEventListener('rangechange', () => refresh(true))
 onChange(() => refresh(true))
 await show()
 for (;;) {

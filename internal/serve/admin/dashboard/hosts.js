@@ -1,6 +1,6 @@
 import { change, get } from './api.js'
 import { $, badge, button, clipped, el, facts, gauge, onSubmit, table } from './dom.js'
-import { count, duration, failure, rate } from './format.js'
+import { count, duration, failure, lapse, rate } from './format.js'
 
 // Thousands of sources make a long answer.
 export const interval = 3000
@@ -24,7 +24,7 @@ const columns = [
   { title: 'Tier', key: (s) => s.tier ?? '', cell: (s) => s.tier ?? 'relay' },
   { title: 'Accounts', number: true, key: (s) => s.stats.accounts, cell: accounts },
   { title: 'Events/s', number: true, key: (s) => s.stats.events_per_sec, cell: (s) => rate(s.stats.events_per_sec) },
-  { title: 'Lag', number: true, key: (s) => s.stats.lag_secs, cell: (s) => duration(s.stats.lag_secs) },
+  { title: 'Lag', number: true, key: (s) => s.stats.lag_secs, cell: (s) => (s.stats.lag_secs ? lapse(s.stats.lag_secs) : '–') },
   { title: 'Last failure', key: (s) => -(trouble(s)?.at ?? 0), cell: (s) => clipped(failure(trouble(s))) },
 ]
 
@@ -67,8 +67,10 @@ function describe(s) {
     ['Accounts', s.is_pds && accounts(s)],
     ['Limit set by', stats.account_limit !== null && limitOrigins[stats.account_limit_by]],
     ['Events', `${count(stats.accepted)} accepted, ${count(stats.duplicates)} duplicates, ${count(stats.rejected)} dropped`],
+    ['Lag', stats.lag_secs && lapse(stats.lag_secs)],
     ['Last failure', failure(s.last_failure)],
     ['Last rejection', failure(stats.last_rejection)],
+    ['Possible gaps', stats.gaps && count(stats.gaps)],
     ['Last gap', failure(stats.last_gap)],
   ])
 }

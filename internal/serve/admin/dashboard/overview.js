@@ -1,36 +1,14 @@
 import { change } from './api.js'
-import { chart, spanSeconds } from './chart.js'
 import { $, button, facts, fill, gauge, table } from './dom.js'
-import { bytes, count, rate } from './format.js'
+import { bytes, count, duration, lapse, rate } from './format.js'
+import * as timeline from './timeline.js'
 
-let samples = []
-
-// Keeps the totals for the charts, whichever view is shown.
-export function record(stats) {
-  const at = performance.now() / 1000
-  const last = samples.at(-1)
-  if (last && stats.received < last.stats.received) samples = [] // the server restarted
-  else if (last && at - last.at < 0.5) return
-  samples = [...samples.filter((sample) => at - sample.at <= spanSeconds), { at, stats }]
-}
-
-function series(name, total) {
-  const now = samples.at(-1).at
-  const points = samples.slice(1).map((sample, i) => ({
-    age: now - sample.at,
-    value: Math.max(total(sample.stats) - total(samples[i].stats), 0) / (sample.at - samples[i].at),
-  }))
-  return { name, points }
-}
-
-// Copies from a second relay are normal, and would dwarf every fault.
-const routine = ['duplicate', 'other_shard', 'untracked']
-
-function recentFaults(stats) {
-  const recent = (reason) => stats.rejected[reason] - samples[0].stats.rejected[reason]
-  const reasons = Object.keys(stats.rejected).filter((reason) => !routine.includes(reason) && recent(reason) > 0)
-  return reasons.sort((a, b) => recent(b) - recent(a)).slice(0, 5).sort()
-}
+const nodeColumns = [
+  { title: 'Node', cell: (n) => (n.self ? `${n.name} (this one)` : n.name) },
+  { title: 'Role', cell: (n) => (n.role === 'relay' ? 'ingest' : 'edge') },
+  { title: 'Shard', cell: (n) => n.shard || '–' },
+  { title: 'Lag', number: true, cell: (n) => count(n.lag) },
+]
 
 function toggle(work, running) {
   const verb = running ? 'Pause' : 'Resume'
@@ -43,18 +21,15 @@ function toggle(work, running) {
 }
 
 export function render(stats) {
-  const { log, sources, cluster } = stats
+  const { log, sources, cluster, latency } = stats
   facts($('totals'), [
     ['Accepted per second', rate(stats.rates.accepted)],
     ['Sent per second', rate(stats.rates.sent)],
+    ['Latency, p99', latency.events ? lapse(latency.p99_secs) : '–'],
     ['Sources connected', `${count(sources.connected)} / ${count(sources.total)}`],
     ['Consumers', count(stats.consumers)],
-    ['Active accounts', count(stats.accounts)],
-    ['Newest seq', count(log.head_seq)],
+    ['Replay window', log.oldest_seq > log.head_seq ? 'empty' : duration(log.window_secs)],
   ])
-  chart($('chart-in'), [series('received', (s) => s.received), series('accepted', (s) => s.accepted)])
-  chart($('chart-out'), [series('sent', (s) => s.sent)])
-  chart($('chart-rejected'), recentFaults(stats).map((reason) => series(reason, (s) => s.rejected[reason])), 'No faults lately.')
 
   const dropped = Object.entries(stats.rejected).filter(([, n]) => n > 0).sort((a, b) => b[1] - a[1])
   const columns = [{ title: 'Reason', cell: ([reason]) => reason }, { title: 'Events', number: true, cell: ([, n]) => count(n) }]
@@ -62,16 +37,22 @@ export function render(stats) {
 
   facts($('disk'), [
     ['Event log', gauge(`${bytes(log.bytes)} of ${bytes(log.max_bytes)}`, log.bytes / log.max_bytes)],
-    ['Replay window', log.oldest_seq > log.head_seq ? 'empty' : `seq ${count(log.oldest_seq)} to ${count(log.head_seq)}`],
+    ['Seqs kept', log.oldest_seq > log.head_seq ? `none; the last was ${count(log.head_seq)}` : `${count(log.oldest_seq)} to ${count(log.head_seq)}`],
     ['Database', bytes(stats.db_bytes)],
+    ['Index', stats.index && bytes(stats.index.bytes)],
   ])
   const kinds = stats.index ? ['firehose', 'crawler', 'backfill'] : ['firehose']
   fill($('ingestion'), ...kinds.map((work) => toggle(work, stats.ingestion[work])))
   facts($('health'), [
     ['Hosts', Object.entries(sources.by_status).filter(([, n]) => n > 0).map(([status, n]) => `${count(n)} ${status}`).join(', ') || 'none'],
+    ['Active accounts', count(stats.accounts)],
     ['Held accounts', count(stats.held_accounts)],
     ['Possible gaps', count(sources.gaps)],
+    ['Chain breaks', count(stats.chain_breaks)],
     ['New sequences', count(sources.sequence_changes)],
     ['Cluster', cluster && `${cluster.connected ? 'connected' : 'not connected'}, ${count(cluster.lag)} events behind`],
   ])
+  $('cluster').hidden = !cluster?.nodes
+  table($('node-table'), nodeColumns, cluster?.nodes ?? [], { empty: '' })
+  return timeline.render()
 }
