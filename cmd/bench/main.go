@@ -38,6 +38,7 @@ var scenarios = []scenario{
 	{name: "fanout", run: (*bench).fanout},
 	{name: "consumers", run: (*bench).consumers},
 	{name: "backfill", run: (*bench).backfill},
+	{name: "sparse", run: (*bench).sparse},
 	{name: "channel", run: (*bench).channel},
 	{name: "cluster", run: (*bench).cluster},
 	{name: "bulk", run: (*bench).bulk},
