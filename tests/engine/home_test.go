@@ -182,3 +182,16 @@ func TestHomePageOfAnIndex(t *testing.T) {
 	a.Publish(a.Post("kept"))
 	n.homePage().says(string(a.DID), "relay and index", "/stream?cursor=0", "up to date, with 1 record<")
 }
+
+func TestHomePageOfAServerThatReadsARelay(t *testing.T) {
+	net := network(t)
+	upstream := net.NewRelay()
+	n := start(t, net, relay(upstream))
+	n.AwaitConnected(1)
+	a, joined := net.NewPDS().Join(plain)
+	upstream.Emit(joined...)
+	page := n.homePage()
+	require.NotContains(t, page.says(string(a.DID), "Getting through"), "does not read")
+	page.says(a.Home().Name(), "does not read it directly", "by way of another relay")
+	page.says(upstream.Name(), "does not read it directly")
+}

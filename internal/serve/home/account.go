@@ -17,7 +17,7 @@ type account struct {
 	api.Repo
 	// takenDownHere is set for the operator's own takedown.
 	takenDownHere bool
-	// host is the answer for its PDS, if that is read directly or is the reason that nothing comes.
+	// host is the answer for its PDS, unless there is nothing to say of that.
 	host *answer
 }
 

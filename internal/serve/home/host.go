@@ -41,7 +41,7 @@ func hostVerdict(h *ingest.Standing, paused bool, now time.Time) finding {
 		return statuses[api.HostIdle]
 	case stats.ThrottledAccounts > 0 && stats.AccountLimit != nil && stats.Accounts >= *stats.AccountLimit:
 		return finding{Tone: bad, Title: "Connected, but at its account limit", Advice: fmt.Sprintf(
-			"Accounts that were let in get through, but the limit keeps out %s. Ask this server's operator to raise it; they are then let in by themselves.",
+			"Accounts that were let in get through, but the limit keeps out %s. Ask this server's operator to raise it. Nothing more is needed after that.",
 			count(stats.ThrottledAccounts, "account"))}
 	case h.Slowed:
 		return finding{Tone: warn, Title: "Connected, but read more slowly than it sends", Advice: "It is over a rate limit, so its posts come late. " +
@@ -118,7 +118,7 @@ func describeHost(h *ingest.Standing, paused bool, now time.Time) answer {
 	for _, r := range h.Refusals {
 		when := ago(time.Unix(r.At, 0), now)
 		if r.Count > 1 {
-			when = count(r.Count, "time") + ", last " + when
+			when += ", and " + count(r.Count, "time") + " in all"
 		}
 		a.Rejections = append(a.Rejections, rejection{explainRejection(r.Kind, r.Detail), r.Kind, when, string(r.DID)})
 	}
@@ -155,4 +155,4 @@ func describeReportedHost(name string, h api.Host) answer {
 	return a
 }
 
-var reported = fact{"Reported by", "the server that reads it for this one. Only its operator can see more."}
+var reported = fact{"Reported by", "the server that feeds this one, whose operator can see more"}

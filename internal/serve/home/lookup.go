@@ -137,8 +137,10 @@ func (v *visit) account(ctx context.Context, did syntax.DID) []answer {
 		}
 	}
 	if pds, err := endpoint.Parse(a.PDS); err == nil && v.mayShow(pds) {
-		host, _ := v.host(ctx, pds.Host)
-		a.host = &host
+		// That a PDS is not read directly is no news of an account that comes by a relay.
+		if host, known := v.host(ctx, pds.Host); known || host.blocks || a.Status == api.StatusUnknown {
+			a.host = &host
+		}
 	}
 	return describeAccount(&a, time.Now())
 }

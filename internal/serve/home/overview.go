@@ -31,6 +31,9 @@ func (p *Page) overview() overview {
 		stats, options := p.engine.Stats(), p.engine.Options()
 		p.latest, p.expires = describeServer(&stats, options, p.engine.Ingest.Intake().Open, p.engine.Clustered()), now.Add(overviewAge)
 		p.latest.viaRelays = p.engine.Ingest.ReadsRelays()
+		if p.engine.Health() != nil && stats.StorageError == "" {
+			p.latest.Health = finding{Tone: warn, Title: "Not ready", Advice: "It is starting or stopping. Try again in a minute."}
+		}
 	}
 	return p.latest
 }
@@ -91,6 +94,6 @@ func describeServer(s *api.Stats, options *engine.Options, open, clustered bool)
 	if !options.Shard.Whole() {
 		o.About += fmt.Sprintf(" It takes one share of the accounts, %s, and its figures are of that.", options.Shard)
 	}
-	o.Figures = append(o.Figures, fact{"Replay window", span(float64(s.Log.WindowSecs))}, fact{"Up for", span(float64(s.UptimeSecs))})
+	o.Figures = append(o.Figures, fact{"Replay window", span(float64(s.Log.WindowSecs))})
 	return o
 }

@@ -53,7 +53,7 @@ var reasons = [reject.Count]wording{
 
 	reject.Inactive:     {warn, "An event came while the account was inactive", "Activate the account on its PDS.", false},
 	reject.TakenDown:    {warn, "An event came while the account was taken down", "The PDS cannot lift that. Ask this server's operator.", false},
-	reject.AccountLimit: {warn, "The PDS had no room for the account under its limit", "Ask this server's operator to raise the limit. The account is let in as soon as there is room.", false},
+	reject.AccountLimit: {warn, "An account was over its PDS's limit", "Ask this server's operator to raise the limit. The account is let in as soon as there is room.", false},
 	reject.Contradicted: {neutral, "Another relay reported a status that the PDS denies", "The PDS's word stands. " + nothingToDo, false},
 	reject.Late:         {neutral, "An event came after a later one had passed", "Consumers fetch what they missed from the PDS. If it happens often, check that the PDS sends each account's events in order.", true},
 	reject.RevWentBack:  {bad, "A new commit had a lower rev than the last", "That happens after a move to a host that counts revs anew. Ask this server's operator to reset the account's rev.", false},
