@@ -15,10 +15,13 @@ import (
 
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/backlink"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/car"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/engine"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simdns"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/storage/codec"
+	"github.com/caddy-hydrant/caddy-hydrant/store"
 )
 
 const (
@@ -244,4 +247,22 @@ func TestHydrantsRecordQueriesAndHandles(t *testing.T) {
 	failing.SetFault(simdns.TXTName(repo.Handle), simdns.ServerFailure)
 	n.reload(append(n.options, resolveHandles(failing))...)
 	check(did, "handle.invalid")
+}
+
+func TestAVersion1IndexGetsItsLinks(t *testing.T) {
+	net, dir := network(t), t.TempDir()
+	a, w := net.NewAccount(net.NewPDS(), plain), simnet.Refer(things+"/00000", hitPost, "")
+	a.Commit(w)
+	writeV1Index(t, dir, a, 1)
+	db, err := store.Open(filepath.Join(dir, engine.DatabaseFile))
+	require.NoError(t, err)
+	require.NoError(t, db.Update(func(tx *store.Tx) error {
+		const eventID = 3
+		cid := car.Sum(w.Record)
+		tx.Put("index_records", []byte(string(a.DID)+"\x00"+w.Path), append(codec.Writer{}.Int(eventID).Flags(false).Text(v1Rev).Bytes(cid[:]), w.Record...))
+		return nil
+	}))
+	require.NoError(t, db.Close())
+	a.Home().Close()
+	start(t, net, in(dir), indexing(oneApp), backlinks).AwaitLinked(hitPost, things, a)
 }
