@@ -38,53 +38,52 @@ func (c *peers) alone() bool {
 	return time.Now().Before(c.outage.aloneUntil) && (!c.outage.unreachable || c.Problem() != nil)
 }
 
-// admissionOf decides whether an account may take a place on a host. It does not block.
-func (p *Pipeline) admissionOf(did syntax.DID, host endpoint.ID, limit *int64, throttled bool) admission {
-	if limit == nil {
-		return admit
-	}
-	active, c := p.journal.Accounts.Counts(host).Active, p.peers.Load()
-	if c == nil {
-		if active < *limit {
-			return admit
-		}
-		return refuse
-	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	h := c.seatingOf(host)
-	if _, seated := h.numbers[did]; seated {
-		return admit
-	}
-	r, _ := c.room(h, *limit, active)
-	if offer := r.offer(throttled); offer != claimSeat || !c.alone() {
-		return offer
-	}
-	return admit
+// applicant is an account that wants a place on a host.
+type applicant struct {
+	did    syntax.DID
+	host   endpoint.ID
+	origin *Origin
+	// throttled is set if this node has refused it, and arrived to its event's date if it has never had a place.
+	throttled bool
+	arrived   time.Time
 }
 
-// admissionAt is admissionOf for the event with which an account enters its host.
+// admissionOf does not block.
+func (p *Pipeline) admissionOf(who applicant) admission {
+	limit, c := who.origin.AccountLimit.Load(), p.peers.Load()
+	switch {
+	case limit == nil:
+		return admit
+	case c != nil:
+		verdict, _ := p.weigh(c, who, *limit)
+		return verdict
+	case p.journal.Accounts.Counts(who.host).Active < *limit:
+		return admit
+	}
+	return refuse
+}
+
+// weigh is admissionOf in a cluster. It also reports whether some twin may have throttled the account.
 //
 // Twins read an event at different times, and room may be made in between. So they go by its date: if
 // the host was full then, the account has waited for its seat, and both throttle it before they admit it.
-func (p *Pipeline) admissionAt(change *journal.Change, ev *event) (_ admission, waited bool) {
-	limit, c := ev.origin.AccountLimit.Load(), p.peers.Load()
-	waited = change.Stored.Throttled
-	if c != nil && limit != nil && (change.Stored.Guest || !change.Stored.Known) {
-		dated := dateOf(&ev.Frame, ev.received)
-		c.mu.Lock()
-		h := c.seatingOf(change.Host)
-		number, seated := h.numbers[ev.DID]
-		early := seated && h.seats[number].Waited && dated.UnixMicro() < h.seats[number].atUS
-		if waited = waited || dated.Before(h.fullAt.Add(fullTicks*p.timing.Tick)); early {
-			h.invited[ev.DID] = true
-		}
-		c.mu.Unlock()
-		if early {
+func (p *Pipeline) weigh(c *peers, who applicant, limit int64) (_ admission, waited bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	h, dated := c.seatingOf(who.host), !who.arrived.IsZero()
+	if number, seated := h.numbers[who.did]; seated {
+		if s := h.seats[number]; s.Waited && dated && who.arrived.UnixMicro() < s.atUS {
+			h.invited[who.did] = true
 			return refuse, true
 		}
+		return admit, false
 	}
-	return p.admissionOf(ev.DID, change.Host, limit, waited), waited
+	r, _ := c.room(h, limit, p.journal.Accounts.Counts(who.host).Active)
+	waited = who.throttled || dated && who.arrived.Before(h.fullAt.Add(fullTicks*p.timing.Tick))
+	if offer := r.offer(waited); offer != claimSeat || !c.alone() {
+		return offer, waited
+	}
+	return admit, waited
 }
 
 // admittedAt dates the return of an account that was throttled.
@@ -102,19 +101,19 @@ func (c *peers) admittedAt(did syntax.DID, host endpoint.ID, otherwise time.Time
 }
 
 // claim asks the cluster for a seat, until admissionOf has another answer.
-func (p *Pipeline) claim(ctx context.Context, did syntax.DID, host endpoint.ID, o *Origin, throttled bool) {
+func (p *Pipeline) claim(ctx context.Context, who applicant) {
 	c := p.peers.Load()
 	if c == nil {
 		return
 	}
 	c.mu.Lock()
-	h := c.seatingOf(host)
+	h := c.seatingOf(who.host)
 	c.mu.Unlock()
 	if h.claiming.Take(ctx) != nil {
 		return
 	}
 	defer h.claiming.Free()
-	for ctx.Err() == nil && p.peers.Load() == c && p.admissionOf(did, host, o.AccountLimit.Load(), throttled) == claimSeat {
+	for ctx.Err() == nil && p.peers.Load() == c && p.admissionOf(who) == claimSeat {
 		// Twins try the same seat, so that one of them finds it to be the account's already.
 		number := 0
 		c.mu.RLock()
@@ -122,10 +121,15 @@ func (p *Pipeline) claim(ctx context.Context, did syntax.DID, host endpoint.ID, 
 			number++
 		}
 		c.mu.RUnlock()
-		key, began := seatKey(host, number), time.Now()
+		key, began := seatKey(who.host, number), time.Now()
 		err := c.Edit(ctx, seatSetting.ID(key), func(current *setting.Setting, _ int64) (setting.Setting, bool) {
 			holder, _ := seatSetting.Read(current) // a malformed one is replaced
-			return seatSetting.Set(key, seatHolder{did, throttled}), holder == nil
+			limit := who.origin.AccountLimit.Load()
+			if holder != nil || limit == nil {
+				return setting.Setting{}, false
+			}
+			verdict, waited := p.weigh(c, who, *limit) // anew, since NATS may have kept it waiting
+			return seatSetting.Set(key, seatHolder{who.did, waited}), verdict == claimSeat
 		})
 		if c.noteClaim(err, began, p.timing.Hold/2); err != nil {
 			task.Sleep(ctx, p.timing.Retry/10)
@@ -166,7 +170,15 @@ func (p *Pipeline) Places(o *Origin) (taken int64, full bool) {
 
 // SetAccountLimit gives a direct PDS its limit. Nil sets none.
 func (p *Pipeline) SetAccountLimit(o *Origin, limit *int64) {
-	p.Places(o) // notes whether it was full until now
+	if c, old := p.peers.Load(), o.AccountLimit.Load(); c != nil && old != nil && (limit == nil || *limit > *old) {
+		_, full := p.Places(o)
+		c.mu.Lock()
+		// With a claim under way, a twin may know of the last seats going before this node does.
+		if h := c.seatingOf(o.host); full || len(h.claiming) > 0 {
+			h.fullAt = time.Now()
+		}
+		c.mu.Unlock()
+	}
 	o.AccountLimit.Store(limit)
 }
 
@@ -185,14 +197,14 @@ func (p *Pipeline) Admit(ctx context.Context, o *Origin) error {
 		if full() {
 			return errEnough
 		}
-		p.claim(ctx, did, o.host, o, true)
+		p.claim(ctx, applicant{did: did, host: o.host, origin: o, throttled: true})
 		return p.admitOne(did, o)
 	})
 }
 
 func (p *Pipeline) admitOne(did syntax.DID, o *Origin) error {
 	return p.changeStatusAt(did, true, func(c *journal.Change) time.Time {
-		if c.Throttled && c.Host == o.host && p.admissionOf(did, o.host, o.AccountLimit.Load(), true) == admit {
+		if c.Throttled && c.Host == o.host && p.admissionOf(applicant{did: did, host: o.host, origin: o, throttled: true}) == admit {
 			c.Throttled, c.Guest = false, false
 		}
 		return p.peers.Load().admittedAt(did, o.host, time.Now())

@@ -179,11 +179,14 @@ func (p *Pipeline) place(c *journal.Change, ev *event, v *verdict) (err error) {
 	c.Host, c.Throttled, c.Guest = cmp.Or(v.host, c.Host), false, false
 	limit := ev.origin.AccountLimit.Load()
 	entering := c.Counted() && (!c.Stored.Counted() || c.Stored.Host != c.Host)
-	if entering {
-		switch verdict, waited := p.admissionAt(c, ev); verdict {
+	if limit != nil && entering {
+		who := applicant{did: ev.DID, host: c.Host, origin: ev.origin, throttled: c.Stored.Throttled}
+		if guest {
+			who.arrived = dateOf(&ev.Frame, ev.received)
+		}
+		switch p.admissionOf(who) {
 		case claimSeat:
-			host := c.Host
-			return wait(func(ctx context.Context, s *strand) { p.claim(ctx, s.lane.did, host, s.origin, waited) })
+			return wait(func(ctx context.Context, _ *strand) { p.claim(ctx, who) })
 		case refuse:
 			c.Throttled, c.Missed = true, true
 			err = reject.Errorf(reject.AccountLimit, "%s is at its limit of %d active accounts", ev.origin.pds, *limit)
@@ -204,7 +207,7 @@ func (p *Pipeline) hasNoRoom(ev *event) bool {
 		return false
 	}
 	return p.journal.Accounts.Counts(ev.origin.host).Guests >= maxGuests(*limit) &&
-		(ev.Rev == "" && !ev.Active || p.admissionOf(ev.DID, ev.origin.host, limit, false) == refuse)
+		(ev.Rev == "" && !ev.Active || p.admissionOf(applicant{did: ev.DID, host: ev.origin.host, origin: ev.origin}) == refuse)
 }
 
 func errNoRoom(o *Origin) error {
