@@ -65,7 +65,7 @@ func TestCaddyfilesInTheDocs(t *testing.T) {
 	require.NoError(t, err)
 	_, authority, _ := testclient.SelfSigned(t, "operators")
 	environment := map[string]string{
-		"HYDRANT_ADMIN_HASH": string(hash), "SHARD": "0/2",
+		"HYDRANT_ADMIN_HASH": string(hash), "SHARD": "0/2", "SITE": "firehose.example.com", "NATS_URLS": "nats://n1.internal nats://n2.internal",
 		"HYDRANT_RELAY_HOSTS": "relay.example.com,pds::pds.example.com", "HYDRANT_RATE_TIERS": "big:5/1/0/0", "HYDRANT_TIER_RULES": "*.example.com:big",
 	}
 	files := caddyfilesInTheDocs(t)
@@ -75,6 +75,9 @@ func TestCaddyfilesInTheDocs(t *testing.T) {
 		t.Run(place, func(t *testing.T) {
 			for _, name := range variable.FindAllStringSubmatch(text, -1) {
 				t.Setenv(name[1], cmp.Or(environment[name[1]], "test"))
+			}
+			if strings.HasPrefix(text, "index {") { // a page may show that block alone
+				text = "{\nhydrant {\n" + text + "}\n}"
 			}
 			config, err := adapt(strings.ReplaceAll(text, "/etc/caddy/operators.pem", authority))
 			require.NoError(t, err)

@@ -14,6 +14,10 @@ import (
 type Standing struct {
 	api.Source
 	Limits tiers.Tier
+	// Places counts the accounts that count against the limit, which in a cluster are
+	// those of every shard. Full is set if no further one is let in.
+	Places int64
+	Full   bool
 	// SpentHour and SpentDay are the events that count against those budgets.
 	SpentHour, SpentDay float64
 	// Slowed is set while the host is made to wait for a budget.
@@ -29,6 +33,7 @@ func (in *Ingester) Standing(host string, shown func(endpoint.Endpoint) bool) (s
 			continue
 		}
 		st, found = Standing{Source: s.describe(), Refusals: s.origin.Refusals.List()}, true
+		st.Places, st.Full = in.pipeline.Places(s.origin)
 		s.update(func() {
 			now := time.Now()
 			st.Limits, st.Slowed = s.limits.Tier, now.Sub(s.health.pacedUntil) < pacedLingers

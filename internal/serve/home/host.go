@@ -39,7 +39,7 @@ func hostVerdict(h *ingest.Standing, paused bool, now time.Time) finding {
 		return explainFault(h.LastFailure)
 	case !h.Connected:
 		return statuses[api.HostIdle]
-	case stats.ThrottledAccounts > 0 && stats.AccountLimit != nil && stats.Accounts >= *stats.AccountLimit:
+	case stats.ThrottledAccounts > 0 && h.Full:
 		return finding{Tone: bad, Title: "Connected, but at its account limit", Advice: fmt.Sprintf(
 			"Accounts that were let in get through, but the limit keeps out %s. Ask this server's operator to raise it. Nothing more is needed after that.",
 			count(stats.ThrottledAccounts, "account"))}
@@ -92,7 +92,7 @@ func hostFacts(h *ingest.Standing, now time.Time) []fact {
 
 func hostGauges(h *ingest.Standing) (gauges []gauge) {
 	if limit := h.Stats.AccountLimit; limit != nil {
-		gauges = append(gauges, gaugeOf("Accounts", float64(h.Stats.Accounts), float64(*limit)))
+		gauges = append(gauges, gaugeOf("Accounts", float64(h.Places), float64(*limit)))
 	}
 	gauges = append(gauges, gaugeOf("Events a second", h.Stats.EventsPerSec, h.Limits.PerSecond(h.Stats.Accounts)))
 	if h.Limits.PerHour > 0 {
