@@ -41,7 +41,7 @@ const (
 func (r room) offer(throttled bool) admission {
 	free := r.taken+r.excess < r.seats
 	switch {
-	case r.unseated < r.share && !(throttled && free):
+	case r.unseated < r.share && (!throttled || !free):
 		return admit
 	case free:
 		return claimSeat

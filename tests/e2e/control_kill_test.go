@@ -121,7 +121,7 @@ func newTrial(t *testing.T, seed uint64) *trial {
 	}
 	c.stopSteady = traffic(c.steady, 150)
 	c.stopOthers = append(c.stopOthers, traffic(c.suspects, 5*len(c.suspects)))
-	c.flows()
+	c.awaitRecovery()
 	return c
 }
 
@@ -193,7 +193,11 @@ func (c *trial) play(round int, kill func() (restart func())) {
 		}
 		c.meddle()
 	}
-	// The next to die may be a twin, whom the other must be able to stand in for.
+	c.awaitRecovery()
+}
+
+// awaitRecovery waits until each twin could stand in for the other, so that faults come one at a time.
+func (c *trial) awaitRecovery() {
 	for _, h := range append(c.hosts, c.crowded) {
 		seq := h.Seq()
 		for _, s := range c.ingest {
