@@ -1,6 +1,7 @@
 package e2e_test
 
 import (
+	"cmp"
 	"flag"
 	"fmt"
 	"maps"
@@ -201,7 +202,7 @@ func (c *trial) awaitRecovery() {
 	for _, h := range append(c.hosts, c.crowded) {
 		seq := h.Seq()
 		for _, s := range c.ingest {
-			patiently(c.t, "every node has caught up", func() bool { cursor := s.Source(h).Cursor; return cursor != nil && *cursor >= seq })
+			patiently(c.t, "every node has caught up", func() bool { return *cmp.Or(s.Source(h).Cursor, new(int64)) >= seq })
 		}
 	}
 }
