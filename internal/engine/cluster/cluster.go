@@ -48,7 +48,7 @@ type Node struct {
 	AwaitShared func(context.Context) error
 	// SharedProblem says why the shared settings are out of reach, or is nil.
 	SharedProblem func() error
-	// IsTold reports whether an entry announces a takedown that the stream has carried already.
+	// IsTold reports whether the stream has carried an entry already, or a takedown or lifting that overrules it.
 	IsTold func(*eventlog.Entry) bool
 	// NoteTold is given what has been published, so that twins can know that.
 	NoteTold func(context.Context, []*eventlog.Entry) error
