@@ -1,6 +1,7 @@
 package e2e_test
 
 import (
+	"context"
 	"encoding/base64"
 	"fmt"
 	"net/http"
@@ -49,10 +50,10 @@ func documented(t *testing.T, comment string, sim *simnet.Network, seed *simnet.
 
 // withJetStream calls use on a connection of its own.
 func withJetStream(t *testing.T, urls string, use func(jetstream.JetStream)) {
-	conn, err := nats.Connect(urls)
+	conn, err := nats.Connect(urls, nats.Timeout(testclient.Patience))
 	require.NoError(t, err)
 	defer conn.Close()
-	js, err := jetstream.New(conn, jetstream.WithDefaultTimeout(2*time.Second))
+	js, err := jetstream.New(conn, jetstream.WithDefaultTimeout(testclient.Patience))
 	require.NoError(t, err)
 	use(js)
 }
@@ -61,7 +62,9 @@ func withJetStream(t *testing.T, urls string, use func(jetstream.JetStream)) {
 func awaitReplicated(t *testing.T, urls, name string) (leader string) {
 	withJetStream(t, urls, func(js jetstream.JetStream) {
 		patiently(t, name+" is on three servers", func() bool {
-			stream, err := js.Stream(t.Context(), name)
+			ctx, cancel := context.WithTimeout(t.Context(), 2*time.Second) // a request is lost in an election
+			defer cancel()
+			stream, err := js.Stream(ctx, name)
 			if err != nil {
 				return false
 			}
