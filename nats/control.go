@@ -7,11 +7,11 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/nats/internal/link"
 )
 
-// Shares is for the hydrant app. It reports whether control is set.
-func (p *Publisher) Shares() bool { return p.settings.Control != "" }
+// Bucket is for the hydrant app. It returns the value of control.
+func (p *Publisher) Bucket() string { return p.settings.Control }
 
-// Shares is for the hydrant app. It reports whether control is set.
-func (m *Mirror) Shares() bool { return m.settings.Control != "" }
+// Bucket is for the hydrant app. It returns the value of control.
+func (m *Mirror) Bucket() string { return m.settings.Control }
 
 // Share is called by the hydrant app.
 func (p *Publisher) Share(ctx context.Context, shared *cluster.Shared) {

@@ -29,7 +29,7 @@ type sharing struct {
 // Shared reports whether the settings are a cluster's.
 func (o *Options) Shared() bool {
 	sharer, ok := o.Link.(cluster.Sharer)
-	return ok && sharer.Shares()
+	return ok && sharer.Bucket() != ""
 }
 
 // prepareSharing ends the sharing that a configuration replaces, and returns what starts the new one. The caller holds mu.
@@ -50,8 +50,10 @@ func (e *Engine) prepareSharing(o *Options) (start func(), err error) {
 		}
 		return e.endStarting, err
 	}
+	sharer := o.Link.(cluster.Sharer)
 	shared, err := cluster.OpenShared(cluster.SharedDeps{
-		DB: e.DB, Log: e.Log, Patience: e.Timing.Request / 2, Retry: e.Timing.Retry / 2, Urgent: setting.Kind(pipeline.TakedownSetting),
+		Bucket: sharer.Bucket(),
+		DB:     e.DB, Log: e.Log, Patience: e.Timing.Request / 2, Retry: e.Timing.Retry / 2, Urgent: setting.Kind(pipeline.TakedownSetting),
 		Knows: func(kind setting.Kind) bool { return e.appliers[kind] != nil }, Apply: e.applySettings, Stored: e.storedSettings,
 	})
 	if err != nil {
@@ -65,7 +67,7 @@ func (e *Engine) prepareSharing(o *Options) (start func(), err error) {
 	e.pipeline.Join(shared, o.Shard, shared.Known())
 	return func() {
 		s.group = task.NewGroup(context.Background(), e.Log)
-		s.group.Keep(func(ctx context.Context) { o.Link.(cluster.Sharer).Share(ctx, shared) })
+		s.group.Keep(func(ctx context.Context) { sharer.Share(ctx, shared) })
 		s.group.Go(func(ctx context.Context) {
 			if shared.AwaitSettled(ctx) == nil {
 				e.endStarting()
@@ -117,7 +119,6 @@ func (e *Engine) sharedProblem() error {
 	return nil
 }
 
-// clusterHost is nil also if the cluster cannot tell, since the host is then checked like a new one.
 // clusterHost takes a host for new if the cluster cannot say, which at worst adds a source twice.
 func (e *Engine) clusterHost(ctx context.Context, name string) *api.Host {
 	if host, _ := e.Host(ctx, name); host != nil && host.Status != api.HostBanned {

@@ -16,7 +16,7 @@ import (
 type cutOff struct{ giveUp chan struct{} }
 
 func (cutOff) Key() string                              { return "cut off" }
-func (cutOff) Shares() bool                             { return true }
+func (cutOff) Bucket() string                           { return "RELAY" }
 func (cutOff) Run(ctx context.Context, _ *cluster.Node) { <-ctx.Done() }
 
 func (l cutOff) Share(ctx context.Context, shared *cluster.Shared) {

@@ -123,7 +123,7 @@ func (session *Session) sift(entries []Entry) (news []setting.Setting, lacking m
 		valid := json.Unmarshal(e.Data, &heard) == nil && nameOf(heard.ID) == e.Name && s.Knows(heard.Kind)
 		lacking[e.Name] = had && (!valid || have.Outranks(&heard))
 		if valid && (!had || heard.Outranks(&have)) {
-			heard.Past = !s.joined
+			heard.Past = s.member.precededBy(&heard)
 			news, latest[e.Name] = append(news, heard), heard
 		}
 	}
@@ -184,6 +184,7 @@ func (session *Session) Mend(ctx context.Context) (more bool, err error) {
 		if !lacks {
 			continue
 		}
+		one.PutBack = true
 		entries, err := session.put(ctx, one, revision)
 		if err != nil && !errors.Is(err, ErrRaced) { // then the other write is about to be heard
 			return false, err
@@ -216,12 +217,14 @@ func (session *Session) join(ctx context.Context) error {
 			return err
 		}
 	}
-	if !s.holds(func() bool { return s.joined }) {
-		if err := storedJoined.Save(s.DB, joinedKey, true); err != nil {
+	member := s.member // which only a session's holder changes
+	if member.JoinedUS == 0 {
+		member.JoinedUS = time.Now().UnixMicro()
+		if err := storedJoined.Save(s.DB, joinedKey, member); err != nil {
 			return err
 		}
 	}
-	s.update(func() { s.joined, s.caughtUp, s.session, s.problem = true, true, session, nil })
+	s.update(func() { s.member, s.caughtUp, s.session, s.problem = member, true, session, nil })
 	s.Log.Info("the shared settings are current", zap.Int("contributed", len(own)))
 	return nil
 }

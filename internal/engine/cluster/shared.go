@@ -21,23 +21,38 @@ import (
 const (
 	// storedShared has the latest setting that this node has applied for each key, by its name in the bucket.
 	storedShared store.Table[setting.Setting] = "shared_settings"
-	// storedJoined is set once the node has read all of a bucket.
-	storedJoined store.Table[bool] = "shared_joined"
-	joinedKey    string            = "value"
+	// storedJoined says whose settings those are.
+	storedJoined store.Table[membership] = "shared_membership"
+	joinedKey    string                  = "value"
 )
+
+// membership is a node's place in a cluster.
+type membership struct {
+	Bucket string `json:"bucket"`
+	// JoinedUS is when the node first read all of the bucket, and zero until then.
+	JoinedUS int64 `json:"joined_us,omitempty"`
+}
+
+// precededBy reports whether a setting was made before the node joined. The bucket's
+// order tells that, unless it has lost the setting: only then do clocks decide.
+func (m membership) precededBy(s *setting.Setting) bool {
+	return m.JoinedUS == 0 || s.PutBack && s.AtUS < m.JoinedUS
+}
 
 // Sharer is a Link that can also keep a node's settings in step with a bucket.
 type Sharer interface {
-	// Shares reports whether a bucket is configured.
-	Shares() bool
+	// Bucket is empty if none is configured.
+	Bucket() string
 	// Share holds one Session after another until ctx ends.
 	Share(ctx context.Context, shared *Shared)
 }
 
 // SharedDeps is what Shared uses of the engine.
 type SharedDeps struct {
-	DB  *store.DB
-	Log *zap.Logger
+	// Bucket names the cluster.
+	Bucket string
+	DB     *store.DB
+	Log    *zap.Logger
 	// Patience is how long a write waits for the bucket, and Retry the pause between tries.
 	Patience, Retry time.Duration
 	// Knows reports whether this release can apply a kind.
@@ -65,7 +80,7 @@ type Shared struct {
 
 	mu     sync.Mutex
 	known  map[string]setting.Setting
-	joined bool
+	member membership
 	// session is nil unless one has caught up, and problem then says why.
 	session *Session
 	problem error
@@ -73,13 +88,19 @@ type Shared struct {
 	caughtUp, gaveUp bool
 }
 
-// OpenShared loads what the node last knew.
+// OpenShared loads what the node last knew. A node that was in another cluster leaves
+// that first, since its dates, deletions and commands would overrule this one's.
 func OpenShared(deps SharedDeps) (s *Shared, err error) {
 	s = &Shared{SharedDeps: deps, problem: errors.New("the shared settings are still being read")}
-	if s.known, err = storedShared.All(deps.DB); err != nil {
+	if s.member, err = storedJoined.Load(deps.DB, joinedKey); err == nil && s.member.Bucket != deps.Bucket {
+		if s.member, err = (membership{Bucket: deps.Bucket}), Leave(deps.DB); err == nil {
+			err = storedJoined.Save(deps.DB, joinedKey, s.member)
+		}
+	}
+	if err != nil {
 		return nil, err
 	}
-	s.joined, err = storedJoined.Load(deps.DB, joinedKey)
+	s.known, err = storedShared.All(deps.DB)
 	return s, err
 }
 

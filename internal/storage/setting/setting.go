@@ -28,7 +28,9 @@ type Setting struct {
 	AtUS int64 `json:"at_us"`
 	// Inherited marks what a node had stored before it joined.
 	Inherited bool `json:"inherited,omitempty"`
-	// Past is set for what a node finds in the cluster when it first joins.
+	// PutBack marks what the cluster had lost, and a node has given it again.
+	PutBack bool `json:"put_back,omitempty"`
+	// Past is set for what was written before this node joined the cluster.
 	Past bool `json:"-"`
 }
 

@@ -8,6 +8,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"net"
+	"os"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -37,6 +38,20 @@ import (
 
 var orderSeed = flag.Uint64("order.seed", 1, "the seed of the commits and the faults")
 
+var natsBinary string
+
+func TestMain(m *testing.M) {
+	dir, err := os.MkdirTemp("", "link")
+	if natsBinary = filepath.Join(dir, "nats-server"); err == nil {
+		defer os.RemoveAll(dir)
+		err = process.Build(natsBinary, process.NATSPackage, nil)
+	}
+	if err != nil {
+		panic(err)
+	}
+	m.Run()
+}
+
 // rig is some NATS servers, and the test's own connection to them.
 type rig struct {
 	*testing.T
@@ -45,11 +60,11 @@ type rig struct {
 	js      jetstream.JetStream
 }
 
-func newRig(t *testing.T, binary string, count int) *rig {
+func newRig(t *testing.T, count int) *rig {
 	r := &rig{T: t}
 	var urls []string
 	for range count {
-		n := process.NewNATS(binary, t.TempDir())
+		n := process.NewNATS(natsBinary, t.TempDir())
 		t.Cleanup(func() { n.Kill() })
 		r.servers, urls = append(r.servers, n), append(urls, n.URL())
 	}
@@ -61,7 +76,7 @@ func newRig(t *testing.T, binary string, count int) *rig {
 		require.NoError(t, n.Start("max_payload: 6MB", peers...))
 	}
 	var err error
-	r.conn, err = nats.Connect(strings.Join(urls, ","), nats.MaxReconnects(-1), nats.ReconnectWait(50*time.Millisecond))
+	r.conn, err = nats.Connect(strings.Join(urls, ","), nats.Timeout(testclient.Patience), nats.MaxReconnects(-1), nats.ReconnectWait(50*time.Millisecond))
 	require.NoError(t, err)
 	t.Cleanup(r.conn.Close)
 	r.js, err = jetstream.New(r.conn, jetstream.WithDefaultTimeout(time.Second))
@@ -247,14 +262,12 @@ func interleave(rng *rand.Rand, frames []*firehose.Frame) []*firehose.Frame {
 }
 
 func TestPublishing(t *testing.T) {
-	binary := filepath.Join(t.TempDir(), "nats-server")
-	require.NoError(t, process.Build(binary, process.NATSPackage, nil))
 	seed := *orderSeed
 	frames := commits(t, rand.New(rand.NewPCG(seed, 0)), 3000)
 
 	for _, servers := range []int{1, 3} {
 		t.Run(fmt.Sprint("twins keep order through faults, servers=", servers), func(t *testing.T) {
-			r, rng := newRig(t, binary, servers), rand.New(rand.NewPCG(seed, 1))
+			r, rng := newRig(t, servers), rand.New(rand.NewPCG(seed, 1))
 			var twins []*cluster.Node
 			for i := range uint64(2) {
 				twins = append(twins, r.publisher(&wire{rng: rand.New(rand.NewPCG(seed, 2+i)), faults: 8}, ""))
@@ -280,7 +293,7 @@ func TestPublishing(t *testing.T) {
 		})
 
 		t.Run(fmt.Sprint("neither the first nor a twin waits for each event, servers=", servers), func(t *testing.T) {
-			r := newRig(t, binary, servers)
+			r := newRig(t, servers)
 			did := busiest(frames)
 			own := slices.DeleteFunc(slices.Clone(frames), func(f *firehose.Frame) bool { return f.DID != did })
 			for twin := range 2 {
@@ -295,9 +308,11 @@ func TestPublishing(t *testing.T) {
 	}
 
 	t.Run("a stream without batches is edited only with control", func(t *testing.T) {
-		r := newRig(t, binary, 1)
-		_, err := r.js.CreateStream(t.Context(), jetstream.StreamConfig{Name: "S", Subjects: []string{"events.>"}})
-		require.NoError(t, err)
+		r := newRig(t, 1)
+		r.manage(func(ctx context.Context) error {
+			_, err := r.js.CreateStream(ctx, jetstream.StreamConfig{Name: "S", Subjects: []string{"events.>"}})
+			return err
+		})
 		for i, control := range []string{"", "C"} {
 			node := r.publisher(new(wire), control, frames[:200*(i+1)]...)
 			r.awaitPublished(node)
