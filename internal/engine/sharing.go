@@ -69,6 +69,11 @@ func (e *Engine) prepareSharing(o *Options) (start func(), err error) {
 		s.group = task.NewGroup(context.Background(), e.Log)
 		s.group.Keep(func(ctx context.Context) { sharer.Share(ctx, shared) })
 		s.group.Go(func(ctx context.Context) {
+			for e.pipeline.ReleaseStrays(ctx) != nil && task.Sleep(ctx, e.Timing.Retry) {
+				continue // health reports a failure
+			}
+		})
+		s.group.Go(func(ctx context.Context) {
 			if shared.AwaitSettled(ctx) == nil {
 				e.endStarting()
 			}

@@ -197,6 +197,9 @@ func (p *Pipeline) Admit(ctx context.Context, o *Origin) error {
 		if full() {
 			return errEnough
 		}
+		if p.peers.Load() != nil && p.isStray(did) { // its seat would never show here, so it would claim them all
+			return nil
+		}
 		p.claim(ctx, applicant{did: did, host: o.host, origin: o, throttled: true})
 		return p.admitOne(did, o)
 	})

@@ -8,6 +8,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/shard"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/engine/cluster"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/testclient"
 )
@@ -57,4 +59,26 @@ func TestANodeThatCannotReachItsCluster(t *testing.T) {
 	}
 	n.Admin("GET", "/takedowns", "").Is(200, "[]")
 	require.Contains(t, n.Stats().Cluster.Error, "no route to the servers")
+}
+
+// The cluster adds up the shards' counts, so what a node has left from a wider shard would count twice.
+func TestANodeThatIsGivenAShardCountsOnlyItsOwnAccounts(t *testing.T) {
+	net := network(t)
+	host, link := net.NewPDS(), cutOff{make(chan struct{})}
+	close(link.giveUp)
+	half, err := shard.Parse("0/2")
+	require.NoError(t, err)
+	var own, others int64
+	for own < 2 || others < 2 {
+		if a, _ := host.Join(plain); half.Has(a.DID) {
+			own++
+		} else {
+			others++
+		}
+	}
+	n := start(t, net, pds(host))
+	n.AwaitRead(host)
+	n.awaitSource(host, "has all accounts", func(s api.Source) bool { return s.Stats.Accounts == own+others })
+	n.reload(pds(host), func(s *setup) { s.Link, s.Shard = link, half })
+	n.awaitSource(host, "has the shard's accounts", func(s api.Source) bool { return s.Stats.Accounts == own })
 }
