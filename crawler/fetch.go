@@ -25,7 +25,7 @@ func (w *work) fetch(ctx context.Context) error {
 		return w.export(ctx)
 	}
 	k := w.newWalk(scopeOf(w.index.Filter().Collections))
-	defer k.close()
+	defer func() { k.close() }()
 	opening := strategy.opening(situation{
 		narrow: len(k.scope) > 0, attempts: w.Attempts, refusesExports: k.habit.refusesExports(), spare: k.habit.spare(),
 	})
@@ -41,6 +41,9 @@ func (w *work) fetch(ctx context.Context) error {
 		if !errors.Is(walked, errDearer) {
 			w.noteFallback(walked)
 		}
+		// An export can take long, and others may need the walk's place and its room on the disk.
+		k.close()
+		k = w.newWalk(k.scope)
 		// The walk may have ended while another job had the host paused.
 		if err := w.hosts.awaitPause(ctx, w.Host); err != nil {
 			return err
@@ -113,16 +116,12 @@ func (w *work) export(ctx context.Context) error {
 func (k *walk) apply(ctx context.Context) error {
 	return k.inTurn(ctx, k.file, func() error {
 		k.data.since = time.Now()
-		repo, err := k.part.Repo(ctx, k.commit, k.file.size)
-		if err != nil {
-			return fmt.Errorf("verifying the wanted collections: %w", err)
-		}
 		// The index would take a collection that is newly wanted for empty. The job is still due, and runs again.
 		if !slices.Equal(k.scope, scopeOf(k.index.Filter().Collections)) {
 			return nil
 		}
 		k.walks.done.Add(1)
-		return k.index.Apply(ctx, k.Job, repo)
+		return k.index.Apply(ctx, k.Job, k.proved)
 	})
 }
 

@@ -38,7 +38,7 @@ var (
 )
 
 // walk gets one scope of a repository, a layer of its tree at a time. What it
-// has got is kept, for a later commit and for a later run.
+// has got is kept for a later commit.
 type walk struct {
 	*work
 	habit *habit
@@ -52,6 +52,8 @@ type walk struct {
 	// named is the commit that the host last called current, and commit the last that was verified.
 	named  car.CID
 	commit verify.Commit
+	// proved is the outcome of gather.
+	proved *verify.Repo
 	// noProofs is set once getRecord has failed to bring a commit.
 	noProofs        bool
 	requests, waits int
@@ -153,7 +155,9 @@ func (k *walk) descend(ctx context.Context) error {
 		var survey verify.Survey
 		err := k.compute(ctx, func() (err error) {
 			room := max(maxWalk-k.requests, 0) * outbound.MaxBlocksAsked
-			survey, err = k.part.Survey(ctx, k.commit, room)
+			if survey, err = k.part.Survey(ctx, k.commit, room); err == nil && len(survey.Missing) == 0 {
+				k.proved, err = k.part.Repo(ctx, k.commit, k.file.size)
+			}
 			return err
 		})
 		if err != nil || len(survey.Missing) == 0 {
