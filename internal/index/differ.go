@@ -144,7 +144,7 @@ func (m *merger) merge(s shelf, run *run) (done bool, err error) {
 			if len(run.items) == 0 && !run.closed {
 				break
 			}
-			if m.room--; m.room < 0 {
+			if m.room--; m.room < 0 || m.linksFull() {
 				return false, nil
 			}
 			old, err := decodeRecord(raw)
@@ -160,12 +160,12 @@ func (m *merger) merge(s shelf, run *run) (done bool, err error) {
 		}
 	}
 	err = m.addNew(s, run, func(item) bool { return true })
-	return err == nil, err
+	return err == nil && len(run.items) == 0, err
 }
 
-// addNew takes items off the run for as long as they are known to have no stored record.
+// addNew takes items off the run for as long as they are known to have no stored record, and their links fit.
 func (m *merger) addNew(s shelf, run *run, isNew func(item) bool) error {
-	for ; len(run.items) > 0 && isNew(run.items[0]); run.items = run.items[1:] {
+	for ; len(run.items) > 0 && isNew(run.items[0]) && !m.linksFull(); run.items = run.items[1:] {
 		p := place{s, run.items[0].rkey}
 		old, err := m.graveAt(m.repo, p)
 		if err != nil {

@@ -43,8 +43,11 @@ func (ix *Index) readLog(ctx context.Context) error {
 		}
 		last := entries[len(entries)-1].Seq
 		wanted, err := ix.wanted(entries)
-		if err == nil && len(wanted) > 0 {
-			err = ix.write(func(t *txn) error { return t.applyEntries(wanted, last) })
+		for err == nil && len(wanted) > 0 {
+			err = ix.write(func(t *txn) (err error) {
+				wanted, err = t.applyEntries(wanted, last)
+				return err
+			})
 		}
 		if err != nil {
 			return err
@@ -117,8 +120,13 @@ func (f *Filter) mayHideSignal(e *eventlog.Entry) bool {
 	return e.Kind == firehose.Sync && len(f.Signals) > 0 && f.admits(e.DID)
 }
 
-func (t *txn) applyEntries(entries []*eventlog.Entry, last int64) error {
-	for _, e := range entries {
+// applyEntries returns those that the transaction has no room for.
+func (t *txn) applyEntries(entries []*eventlog.Entry, last int64) (rest []*eventlog.Entry, _ error) {
+	for i, e := range entries {
+		if t.linksFull() {
+			t.Position = e.Seq - 1
+			return entries[i:], nil
+		}
 		if e.Seq <= t.Position {
 			continue // by a write that outlasted a failing disk
 		}
@@ -128,11 +136,11 @@ func (t *txn) applyEntries(entries []*eventlog.Entry, last int64) error {
 			err = t.edit(e.DID, func(r *repo) error { return t.applyFrame(r, e, &f) })
 		}
 		if err != nil {
-			return fmt.Errorf("indexing seq %d: %w", e.Seq, err)
+			return nil, fmt.Errorf("indexing seq %d: %w", e.Seq, err)
 		}
 	}
 	t.Position = max(t.Position, last)
-	return nil
+	return nil, nil
 }
 
 func (t *txn) applyFrame(r *repo, e *eventlog.Entry, f *firehose.Frame) error {

@@ -74,7 +74,7 @@ func (t *txn) continueLinks() error {
 		if p.repo > b.LastRepo {
 			break
 		}
-		if records == chunkRecords || size > chunkBytes {
+		if records == chunkRecords || size > chunkBytes || t.linksFull() {
 			b.Next, b.Done, t.Links.Build = bytes.Clone(key), b.Done+int64(records), &b
 			break
 		}

@@ -61,7 +61,15 @@ type linkChanges struct {
 	covers  map[uint32]cover
 	// numbered has the repos that it has given a number.
 	numbered []syntax.DID
+	// rows counts the links that it has added or removed.
+	rows int
 }
+
+// chunkLinks bounds a transaction as chunkRecords does, since a small record can have hundreds.
+const chunkLinks = 1 << 13
+
+// linksFull reports whether work that can go on in another transaction should.
+func (t *txn) linksFull() bool { return t.linking != nil && t.linking.rows >= chunkLinks }
 
 // relink changes a place's links from those of one content to those of another.
 func (t *txn) relink(p place, old, next content) {
@@ -83,6 +91,7 @@ func (t *txn) relink(p place, old, next content) {
 
 func (t *txn) addLink(l linkRow) {
 	t.Links.Count++
+	t.linking.rows++
 	t.Put(l.key(), nil)
 	if n := tallyNumber(t.Tx, l.topic); n != 0 {
 		t.enter(n, l, +1)
@@ -93,6 +102,7 @@ func (t *txn) addLink(l linkRow) {
 
 func (t *txn) removeLink(l linkRow) {
 	t.Links.Count--
+	t.linking.rows++
 	t.Delete(l.key())
 	if n := tallyNumber(t.Tx, l.topic); n != 0 {
 		t.enter(n, l, -1)

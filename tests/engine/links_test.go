@@ -3,6 +3,7 @@ package engine_test
 import (
 	"bytes"
 	"fmt"
+	"net/http"
 	"net/url"
 	"os"
 	"path/filepath"
@@ -16,6 +17,7 @@ import (
 	"github.com/caddy-hydrant/caddy-hydrant/internal/api"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/backlink"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/car"
+	"github.com/caddy-hydrant/caddy-hydrant/internal/atproto/dagcbor"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/engine"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simdns"
 	"github.com/caddy-hydrant/caddy-hydrant/internal/sim/simnet"
@@ -265,4 +267,33 @@ func TestAVersion1IndexGetsItsLinks(t *testing.T) {
 	require.NoError(t, db.Close())
 	a.Home().Close()
 	start(t, net, in(dir), indexing(oneApp), backlinks).AwaitLinked(hitPost, things, a)
+}
+
+// Each of these commits fills a transaction, and the index meets them in one reading of the log.
+func TestCommitsWithManyLinksAreAllApplied(t *testing.T) {
+	const commits, ops = 3, 40
+	net := network(t)
+	host := net.NewPDS()
+	a := net.NewAccount(host, plain)
+	n := start(t, net, pds(host), indexing(everything), backlinks)
+	a.Publish(a.Post("first"))
+	n.AwaitIndexed(a)
+	n.awaitRest()
+	n.reload(pds(host))
+	refuseDownloads(host, http.StatusInternalServerError)
+	record := dagcbor.Writer{}.Map(1).Text("a").Array(backlink.MaxLinks)
+	for i := range backlink.MaxLinks {
+		record = record.Text(fmt.Sprint("a:", i))
+	}
+	for i := range commits {
+		var writes []simnet.Write
+		for j := range ops {
+			writes = append(writes, simnet.Write{Path: fmt.Sprintf("%s/%d-%d", things, i, j), Record: record})
+		}
+		a.Publish(a.Commit(writes...))
+	}
+	n.AwaitRead(host)
+	n.reload(pds(host), indexing(everything), backlinks)
+	n.AwaitIndexed(a)
+	n.Do("GET", testclient.Links("getBacklinksCount", "a:0", ""), "").Is(200, fmt.Sprintf(`"count":%d`, commits*ops))
 }
