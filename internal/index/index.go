@@ -65,6 +65,7 @@ type Index struct {
 	tallyRule   tallyRule
 	veil        veil
 	takedowns   takedowns
+	litter      litter
 
 	// fetching holds the DIDs that are being downloaded.
 	fetching sync.Map
@@ -80,7 +81,7 @@ type Index struct {
 // New returns an index that needs Configure before any other use.
 func New(deps *Deps) *Index {
 	return &Index{
-		deps: deps, ready: make(chan struct{}), tallyRule: defaultTallyRule,
+		deps: deps, ready: make(chan struct{}), tallyRule: defaultTallyRule, litter: litter{least: 2 * linkBudget},
 		signalled: perkey.Recent[syntax.DID, time.Time](), numbers: perkey.Recent[string, uint32](),
 	}
 }
@@ -98,7 +99,7 @@ func (ix *Index) Start() {
 		}
 		group.Keep(func(ctx context.Context) { ix.persist(ctx, "indexing", ix.readLog) })
 		for _, chore := range []func(context.Context) error{
-			ix.checkpoint, ix.reflect, ix.runSweep, ix.finishRepublishing, ix.scrub, ix.buildLinks, ix.settleLinks,
+			ix.checkpoint, ix.reflect, ix.runSweep, ix.finishRepublishing, ix.scrub, ix.buildLinks, ix.settleLinks, ix.clearLitter,
 		} {
 			group.Every(ix.deps.Timing.Tick, func(ctx context.Context) {
 				if err := chore(ctx); err != nil {

@@ -59,6 +59,7 @@ func (ix *Index) viewLinks(q LinkQuery, list func(*linkReader) error) (total Lin
 	if err := ix.Ready(); err != nil {
 		return total, err
 	}
+	clearings := ix.veil.clearings.Load()
 	if err := ix.noteTakedowns(); err != nil {
 		return total, err
 	}
@@ -83,8 +84,14 @@ func (ix *Index) viewLinks(q LinkQuery, list func(*linkReader) error) (total Lin
 		}
 		total = lr.total()
 		lr.budget = linkBudget
-		return list(lr)
+		err := list(lr)
+		ix.litter.note(tx.Waste())
+		return err
 	})
+	// Its view may have had links of which the veil knew nothing, or lacked those that the state spoke of.
+	if err == nil && (ix.veil.clearings.Load() != clearings || !ix.linksWanted.Load()) {
+		err = api.Errorf(http.StatusServiceUnavailable, "IndexNotReady", "backlinks were turned on or off during the query; try again")
+	}
 	total.Incomplete = total.Incomplete || !s.On || s.Build != nil
 	return total, err
 }

@@ -182,6 +182,6 @@ func Compact(ctx context.Context, dir string) (before, after int64, err error) {
 		return 0, 0, err
 	}
 	before = db.Size()
-	err = errors.Join(db.Compact(ctx, []byte{0}, []byte{0xff}), db.Close())
+	err = errors.Join(scrubLinks(ctx, db), db.Compact(ctx, []byte{0}, []byte{0xff}), db.Close())
 	return before, db.Size(), err
 }

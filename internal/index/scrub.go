@@ -46,9 +46,8 @@ func (ix *Index) scrub(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	// A link tells whoever guesses its subject what a record was about. They lie by subject, so all are rewritten.
-	if start, end := linkSpaces(); len(soiled) > 0 {
-		if err := ix.store.Compact(ctx, start, end); err != nil {
+	if len(soiled) > 0 {
+		if err := scrubLinks(ctx, ix.store); err != nil {
 			return err
 		}
 	}
@@ -68,4 +67,16 @@ func (ix *Index) scrub(ctx context.Context) error {
 		}
 	}
 	return ix.write(func(t *txn) error { t.ScrubbedMS = began.UnixMilli(); return nil })
+}
+
+// scrubLinks rewrites all links, since they lie by subject. Even the key of a
+// deletion tells whoever guesses its subject what a record was about.
+func scrubLinks(ctx context.Context, db *kv.DB) error {
+	for _, named := range []space{linkSpace, topicSpace} {
+		if err := db.Rewrite(ctx, named.all()); err != nil {
+			return err
+		}
+	}
+	_, end := linkSpaces()
+	return db.Compact(ctx, kv.After(topicSpace.all()), end)
 }

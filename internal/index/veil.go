@@ -30,6 +30,8 @@ type veil struct {
 	// someOut and allOut have the repos whose covers leave out some tallies, and all.
 	hidden, someOut, allOut, takenDown repoSet
 	unsettled                          map[uint32]bool
+	// clearings counts the times that it has forgotten everything.
+	clearings atomic.Int64
 }
 
 func (v *veil) hides(repo uint32) bool {
@@ -60,6 +62,7 @@ func (v *veil) unsettledRepos(limit int) (repos []uint32) {
 func (v *veil) clear() {
 	v.mu.Lock()
 	defer v.mu.Unlock()
+	v.clearings.Add(1)
 	v.hidden, v.someOut, v.allOut, v.takenDown, v.unsettled = nil, nil, nil, nil, map[uint32]bool{}
 }
 

@@ -17,6 +17,7 @@ type Tx struct {
 	view  *pebble.Iterator
 	batch *pebble.Batch
 	err   error
+	waste Waste
 }
 
 func (tx *Tx) fail(err error) {
@@ -86,7 +87,10 @@ func (tx *Tx) walk(low, high []byte, first, next func(*pebble.Iterator) bool) it
 		if tx.fail(err); err != nil {
 			return
 		}
-		defer func() { tx.fail(it.Close()) }()
+		defer func() {
+			tx.waste.note(it, low)
+			tx.fail(it.Close())
+		}()
 		for ok := first(it); ok; ok = next(it) {
 			value, err := it.ValueAndErr()
 			if tx.fail(err); err != nil || !yield(it.Key(), value) {
