@@ -53,6 +53,7 @@ func TestReloadValidateAndShutdown(t *testing.T) {
 
 	require.NoError(t, s.Configure(process.OpenAdmin, both...))
 	require.NoError(t, s.Reload())
+	feed.Expect(events)
 	post := accounts[0].Post("after the reload")
 	hosts[0].Emit(post)
 	feed.Expect(events, testclient.These(post))
