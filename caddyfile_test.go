@@ -33,7 +33,7 @@ func validate(t *testing.T, config []byte) error {
 }
 
 func TestEveryOptionHasItsJSONForm(t *testing.T) {
-	for _, golden := range []string{"everything", "network", "tap", "control"} {
+	for _, golden := range []string{"everything", "network", "tap", "control", "backfill"} {
 		clean := string(fixture.Read(t, "testdata/config/"+golden+".caddyfile"))
 		want := `{"apps": {"hydrant": ` + string(fixture.Read(t, "testdata/config/"+golden+".json")) + "}}"
 		for name, text := range map[string]string{
