@@ -39,12 +39,12 @@ func liking(rkey, subject string) simnet.Write {
 	return simnet.Refer(simnet.Like+"/"+rkey, subject, "")
 }
 
-// withLikes makes an account that has been silent on the firehose.
-func withLikes(h *simnet.Host, net *simnet.Network, subject string, n int) *simnet.Account {
+// withLikes makes an account that likes the hit, and has been silent on the firehose.
+func withLikes(h *simnet.Host, net *simnet.Network, n int) *simnet.Account {
 	a := net.NewAccount(h, plain)
 	writes := make([]simnet.Write, n)
 	for i := range writes {
-		writes[i] = liking(fmt.Sprintf("%05d", i), subject)
+		writes[i] = liking(fmt.Sprintf("%05d", i), hitPost)
 	}
 	a.Commit(writes...)
 	return a
@@ -62,7 +62,7 @@ func (n *node) likes(method, more string) testclient.Response {
 
 func TestBacklinkQueries(t *testing.T) {
 	net := network(t)
-	a, b := withLikes(net.NewPDS(), net, hitPost, 2), net.NewAccount(net.NewPDS(), plain)
+	a, b := withLikes(net.NewPDS(), net, 2), net.NewAccount(net.NewPDS(), plain)
 	b.Commit(liking("1", hitPost), liking("2", otherPage), simnet.Refer(things+"/1", hitPost, ""))
 	n := start(t, net, indexing(oneApp), backlinks)
 	n.track(a, b)
@@ -100,7 +100,7 @@ func TestBacklinkQueries(t *testing.T) {
 func TestLinksAfterEachKindOfChange(t *testing.T) {
 	net := network(t)
 	host := net.NewPDS()
-	a, big := withLikes(host, net, hitPost, 3), withLikes(host, net, hitPost, manyLikes)
+	a, big := withLikes(host, net, 3), withLikes(host, net, manyLikes)
 	n := start(t, net, pds(host), indexing(oneApp), backlinks)
 	n.track(a, big)
 	for _, step := range []struct {
@@ -134,7 +134,7 @@ func TestLinksAfterEachKindOfChange(t *testing.T) {
 func TestATakedownHidesLinksAtOnce(t *testing.T) {
 	net := network(t)
 	host, upstream := net.NewPDS(), net.NewRelay()
-	a, big := withLikes(host, net, hitPost, 3), withLikes(host, net, hitPost, manyLikes)
+	a, big := withLikes(host, net, 3), withLikes(host, net, manyLikes)
 	origin := start(t, net, pds(host), relay(upstream), indexing(oneApp), backlinks)
 	// A mirror's log never tells of its own takedowns.
 	copied := start(t, net, mirror(origin.Base), indexing(oneApp), backlinks)
@@ -156,7 +156,7 @@ func TestATakedownHidesLinksAtOnce(t *testing.T) {
 func TestTurningBacklinksOnAndOff(t *testing.T) {
 	net := network(t)
 	host := net.NewPDS()
-	a, big := withLikes(host, net, hitPost, 3), withLikes(host, net, hitPost, manyLikes)
+	a, big := withLikes(host, net, 3), withLikes(host, net, manyLikes)
 	n := start(t, net, pds(host), indexing(oneApp), func(s *setup) { s.timing.Tick = time.Hour })
 	n.track(a, big)
 	n.AwaitIndexed(a)
