@@ -39,7 +39,7 @@ func TestReleasedDataDirectoriesOpenWhole(t *testing.T) {
 	for _, source := range released {
 		dir := t.TempDir()
 		require.NoError(t, os.CopyFS(dir, os.DirFS(source)))
-		n := start(t, net, in(dir), indexing(oneApp), defaultTier("1000/0/0/0/4"))
+		n := start(t, net, in(dir), indexing(oneApp), backlinks, defaultTier("1000/0/0/0/4"))
 		want := fixture.JSON[answers](t, filepath.Join(source, "answers.json"))
 		for path, body := range want.Routes {
 			require.JSONEq(t, string(body), n.With("Accept", "application/json").Do("GET", path, "").Body, path)
@@ -61,7 +61,7 @@ const withheldInDataDir = 3
 // that goes beyond it. Ingestion is paused, so opening it dials nothing.
 func writeDataDir(t *testing.T, net *simnet.Network, target string) {
 	host, lister := net.NewPDS(), net.NewRelay()
-	n := start(t, net, indexing(oneApp), defaultTier("1000/0/0/0/4"), rareCheckpoints)
+	n := start(t, net, indexing(oneApp), backlinks, defaultTier("1000/0/0/0/4"), rareCheckpoints)
 	var accounts []*simnet.Account
 	for _, style := range []simnet.Style{{}, {P256: true}, {}, {}} {
 		a, _ := host.Join(style)
@@ -77,7 +77,7 @@ func writeDataDir(t *testing.T, net *simnet.Network, target string) {
 	n.Admin("PUT", "/pds/tiers", `{"host": "partner.test", "tier": "trusted"}`)
 	n.Admin("PUT", "/pds/banned", `{"host": "*.spam.test"}`)
 	for _, a := range accounts[:3] {
-		a.Publish(a.Commit(simnet.Put(signal+"/a", "one"), simnet.Put(signal+"/b", "two")))
+		a.Publish(a.Commit(simnet.Put(signal+"/a", "one"), simnet.Put(signal+"/b", "two"), simnet.Refer(signal+"/c", hitPost, "")))
 		n.AwaitIndexed(a)
 	}
 	n.Admin("PATCH", "/ingestion", `{"backfill": false, "crawler": false}`)
@@ -103,6 +103,7 @@ func writeDataDir(t *testing.T, net *simnet.Network, target string) {
 	paths := []string{
 		"/admin/pds/tiers", "/admin/pds/banned", "/admin/takedowns", "/admin/filter", "/admin/ingestion", "/admin/crawler/sources",
 		testclient.Sync("listHosts"), testclient.Sync("listRepos"), testclient.Sync("listReposByCollection?collection=" + signal),
+		testclient.Links("getBacklinks", hitPost, signal+":subject.uri"),
 	}
 	for _, a := range accounts {
 		paths = append(paths, "/admin/repos/"+string(a.DID), "/xrpc/com.atproto.repo.listRecords?collection="+signal+"&repo="+string(a.DID))
