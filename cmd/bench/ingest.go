@@ -103,10 +103,12 @@ func (b *bench) ingestRows(st *stage, s *subject, peer []float64, results *table
 		if s.name = fmt.Sprint(r.name, " ", name); r.rate > 0 {
 			u = b.pacedAt(r.rate, s, events, len(events), c)
 		} else {
+			profiled := b.profile(s)
 			u = s.measure(func() {
 				emitAll(events)
 				awaitTotal(before+len(events), c)
 			})
+			profiled()
 		}
 		costs = append(costs, u.per(len(events)))
 		results.add(r, name, sample{u, costs[i], peer[i], u.rate(len(events))})

@@ -22,7 +22,7 @@ var (
 	duration = flag.Duration("time", 20*time.Second, "how long each paced phase lasts")
 	soakTime = flag.Duration("soak", 30*time.Minute, "how long the soak scenario lasts")
 	noPeers  = flag.Bool("no-peers", false, "leave out indigo's programs")
-	profiles = flag.String("profiles", "", "a directory for a CPU profile of each paced phase")
+	profiles = flag.String("profiles", "", "a directory for a CPU profile of each phase")
 )
 
 type scenario struct {
