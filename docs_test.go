@@ -38,6 +38,8 @@ var (
 	// directive tells a Caddyfile in a block that is not marked as one.
 	directive = regexp.MustCompile(`(?m)^\s*hydrant(_admin|_tap)?( .*\{)?( \{)?$`)
 	variable  = regexp.MustCompile(`\{(?:\$|env\.)(\w+)\}`)
+	// Caddy's proxy starts its health checks even while validating, so this line is only parsed.
+	healthCheck = regexp.MustCompile(`(?m)^\s*health_uri .*$`)
 )
 
 // caddyfilesInTheDocs returns each by its page and line.
@@ -79,7 +81,10 @@ func TestCaddyfilesInTheDocs(t *testing.T) {
 			if strings.HasPrefix(text, "index {") { // a page may show that block alone
 				text = "{\nhydrant {\n" + text + "}\n}"
 			}
-			config, err := adapt(strings.ReplaceAll(text, "/etc/caddy/operators.pem", authority))
+			text = strings.ReplaceAll(text, "/etc/caddy/operators.pem", authority)
+			_, err := adapt(text)
+			require.NoError(t, err)
+			config, err := adapt(healthCheck.ReplaceAllString(text, ""))
 			require.NoError(t, err)
 			require.NoError(t, validate(t, config))
 		})
