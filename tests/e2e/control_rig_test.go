@@ -146,3 +146,14 @@ func ownStatuses(s *server) map[syntax.DID]string {
 	}
 	return statuses
 }
+
+// forgetfulNATS starts a server whose stream knows a duplicate only for the length of window.
+func forgetfulNATS(t *testing.T, window time.Duration) *process.NATS {
+	n := newNATS(t)
+	require.NoError(t, n.Start(largePayload))
+	withJetStream(t, n.URL(), func(js jetstream.JetStream) {
+		_, err := js.CreateStream(t.Context(), jetstream.StreamConfig{Name: "HYDRANT", Subjects: []string{"events"}, Duplicates: window})
+		require.NoError(t, err)
+	})
+	return n
+}

@@ -151,13 +151,8 @@ func TestAnEdgeTakesRequestCrawlAndCommands(t *testing.T) {
 
 func TestALateTwinAnnouncesNoTakedownAgain(t *testing.T) {
 	t.Parallel()
-	sim, n := network(t), newNATS(t)
-	require.NoError(t, n.Start(largePayload))
 	const window = 100 * time.Millisecond
-	withJetStream(t, n.URL(), func(js jetstream.JetStream) {
-		_, err := js.CreateStream(t.Context(), jetstream.StreamConfig{Name: "HYDRANT", Subjects: []string{"events"}, Duplicates: window})
-		require.NoError(t, err)
-	})
+	sim, n := network(t), forgetfulNATS(t, window)
 	host := sim.NewPDS()
 	options := simulated(sim, pds(host), controlled("publish", n))
 	first, edge := run(t, options), run(t, simulated(sim, controlled("mirror", n)))

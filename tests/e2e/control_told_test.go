@@ -16,13 +16,8 @@ import (
 
 func TestALateTwinsBacklogUndoesNoAnnouncement(t *testing.T) {
 	t.Parallel()
-	sim, n := network(t), newNATS(t)
-	require.NoError(t, n.Start(largePayload))
 	const window = 100 * time.Millisecond
-	withJetStream(t, n.URL(), func(js jetstream.JetStream) {
-		_, err := js.CreateStream(t.Context(), jetstream.StreamConfig{Name: "HYDRANT", Subjects: []string{"events"}, Duplicates: window})
-		require.NoError(t, err)
-	})
+	sim, n := network(t), forgetfulNATS(t, window)
 	hosts, accounts, _ := populate(sim, 1, 2)
 	banished, pardoned := accounts[0], accounts[1]
 	joined := simulated(sim, pds(hosts...), controlled("publish", n))
